@@ -1,0 +1,1 @@
+//! Flyball measured beside other executors.

@@ -1,0 +1,1 @@
+//! The Hartstone real-time benchmark, as periodic futures.

@@ -1,0 +1,1 @@
+//! Runs a tokio project's whole dependency tree on the Flyball async runtime.

@@ -1,0 +1,1 @@
+//! The regulators and scheduling policies of the Flyball async runtime.

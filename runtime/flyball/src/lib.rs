@@ -1,0 +1,1 @@
+//! An async runtime whose scheduler is a feedback controller.

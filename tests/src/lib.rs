@@ -1,0 +1,1 @@
+//! Tests of Flyball through its public API.
