@@ -1,0 +1,159 @@
+//! Cargo's arguments. They are passed on as they are, but a few also bear on the preparation.
+
+use std::ffi::{OsStr, OsString};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+
+/// The options of `cargo run` whose value may be the next argument.
+const TAKE_A_VALUE: [&str; 14] = [
+    "--bin",
+    "--color",
+    "--example",
+    "--features",
+    "--jobs",
+    "--message-format",
+    "--package",
+    "--profile",
+    "--target",
+    "--target-dir",
+    "-F",
+    "-Z",
+    "-j",
+    "-p",
+];
+
+/// Where Cargo's own arguments end.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Until {
+    /// At `--`.
+    Separator,
+    /// At `--` or the first operand, as for `cargo run`.
+    Operand,
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct CargoArgs {
+    pub manifest_path: Option<PathBuf>,
+    /// The values of `--config`.
+    pub config: Vec<OsString>,
+    pub offline: bool,
+    pub locked: bool,
+    pub help: bool,
+    /// Cargo's other arguments, in order.
+    pub other: Vec<OsString>,
+    /// The arguments for the program or the test harness, with their `--` if they had one.
+    pub trailing: Vec<OsString>,
+}
+
+impl CargoArgs {
+    pub fn parse(args: impl IntoIterator<Item = OsString>, until: Until) -> Result<Self> {
+        let mut parsed = Self::default();
+        let mut args = args.into_iter();
+        while let Some(arg) = args.next() {
+            let is_operand = !arg.as_encoded_bytes().starts_with(b"-");
+            if arg == "--" || (is_operand && until == Until::Operand) {
+                parsed.trailing = [arg].into_iter().chain(args).collect();
+                break;
+            } else if let Some(path) = value_of("--manifest-path", &arg, &mut args)? {
+                parsed.manifest_path = Some(path.into());
+            } else if let Some(setting) = value_of("--config", &arg, &mut args)? {
+                parsed.config.push(setting);
+            } else {
+                parsed.add_option(arg, &mut args);
+            }
+        }
+        Ok(parsed)
+    }
+
+    fn add_option(&mut self, arg: OsString, rest: &mut impl Iterator<Item = OsString>) {
+        match arg.to_str().unwrap_or_default() {
+            "--offline" => self.offline = true,
+            "--locked" => self.locked = true,
+            "--frozen" => (self.offline, self.locked) = (true, true),
+            "--help" | "-h" => self.help = true,
+            option => {
+                let value = takes_a_value(option).then(|| rest.next()).flatten();
+                self.other.push(arg);
+                self.other.extend(value);
+            }
+        }
+    }
+}
+
+/// Short options may come in a cluster, of which the last can take a value: `-rp server`.
+fn takes_a_value(option: &str) -> bool {
+    let last = option
+        .strip_prefix('-')
+        .map(|cluster| format!("-{}", cluster.trim_start_matches(['q', 'r', 'v'])));
+    last.is_some_and(|option| TAKE_A_VALUE.contains(&option.as_str()))
+}
+
+/// The value of `option`, if `arg` is that option in either of its forms.
+fn value_of(
+    option: &str,
+    arg: &OsStr,
+    rest: &mut impl Iterator<Item = OsString>,
+) -> Result<Option<OsString>> {
+    if arg == option {
+        return rest
+            .next()
+            .map(Some)
+            .with_context(|| format!("`{option}` needs a value"));
+    }
+    let joined = arg
+        .to_str()
+        .and_then(|arg| arg.strip_prefix(option)?.strip_prefix('='));
+    Ok(joined.map(OsString::from))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn words(line: &str) -> Vec<OsString> {
+        line.split(' ').map(OsString::from).collect()
+    }
+
+    #[test]
+    fn options_that_bear_on_resolution_are_picked_out() {
+        let line = "--release --manifest-path=a/Cargo.toml name --config k=1 --frozen";
+        let expected = CargoArgs {
+            manifest_path: Some("a/Cargo.toml".into()),
+            config: words("k=1"),
+            offline: true,
+            locked: true,
+            other: words("--release name"),
+            ..CargoArgs::default()
+        };
+        assert_eq!(
+            CargoArgs::parse(words(line), Until::Separator).unwrap(),
+            expected
+        );
+    }
+
+    #[test]
+    fn a_programs_options_are_not_taken_for_cargos() {
+        for trailing in [
+            "-- --config app.toml --help",
+            "serve --config app.toml --help",
+        ] {
+            let line = format!("-rp server --bin api {trailing}");
+            let expected = CargoArgs {
+                other: words("-rp server --bin api"),
+                trailing: words(trailing),
+                ..CargoArgs::default()
+            };
+            assert_eq!(
+                CargoArgs::parse(words(&line), Until::Operand).unwrap(),
+                expected
+            );
+        }
+    }
+
+    #[test]
+    fn a_missing_value_is_named() {
+        let error = CargoArgs::parse(words("--manifest-path"), Until::Separator).unwrap_err();
+        assert_eq!(error.to_string(), "`--manifest-path` needs a value");
+    }
+}

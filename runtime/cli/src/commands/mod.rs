@@ -1,0 +1,93 @@
+//! The subcommands. Each has a module here, an arm in [`dispatch`] and a line in [`USAGE`].
+
+mod adopt;
+mod forward;
+mod revert;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use anyhow::Result;
+
+use crate::args::{CargoArgs, Until};
+use crate::packages::FLYBALL_VERSION;
+use crate::project::Project;
+use crate::report::problem;
+use forward::Action;
+
+const USAGE: &str = "\
+Runs a tokio project's whole dependency tree on the Flyball async runtime.
+
+Usage: cargo flyball <COMMAND> [ARGUMENTS]
+
+Commands that leave the project's files as they are, and take cargo's arguments:
+  run      Run a binary or an example
+  build    Compile
+  test     Run the tests
+  bench    Run the benchmarks
+  check    Check for errors
+
+Commands that edit the project, and take --manifest-path, --config and --offline:
+  adopt    Make plain `cargo` build on Flyball
+  revert   Undo `adopt`
+
+Options:
+  -h, --help     Print this help
+  -V, --version  Print the version
+
+Environment:
+  FLYBALL_ROUND            The length of a scheduling round, such as 500us
+  FLYBALL_STALL_THRESHOLD  How long a poll may run before it is reported, such as 50ms
+  TOKIO_WORKER_THREADS     The number of workers
+  CARGO_FLYBALL_HOME       Where generated files are kept [default: $CARGO_HOME/flyball]";
+
+const SEE_HELP: &str = "see `cargo flyball --help`";
+
+pub fn dispatch(mut args: impl Iterator<Item = OsString>) -> Result<ExitCode> {
+    let command = args.next().unwrap_or_else(|| "help".into());
+    match &*command.to_string_lossy() {
+        "run" | "r" => forward::execute(Action::Run, args),
+        "build" | "b" => forward::execute(Action::Build, args),
+        "test" | "t" => forward::execute(Action::Test, args),
+        "bench" => forward::execute(Action::Bench, args),
+        "check" | "c" => forward::execute(Action::Check, args),
+        "adopt" => edit(adopt::execute, args),
+        "revert" => edit(revert::execute, args),
+        "help" | "--help" | "-h" => print(USAGE),
+        "--version" | "-V" => print(&format!("cargo-flyball {FLYBALL_VERSION}")),
+        unknown => Err(problem(
+            format_args!("`{unknown}` is not a command of cargo flyball"),
+            format_args!("the command comes first, before any option; {SEE_HELP}"),
+        )),
+    }
+}
+
+fn edit(
+    command: fn(&Project) -> Result<()>,
+    args: impl Iterator<Item = OsString>,
+) -> Result<ExitCode> {
+    let args = CargoArgs::parse(args, Until::Separator)?;
+    if args.help {
+        return print(USAGE);
+    }
+    if let Some(extra) = args.other.iter().chain(&args.trailing).next() {
+        return Err(problem(
+            format_args!("unexpected argument `{}`", extra.display()),
+            SEE_HELP,
+        ));
+    }
+    if args.locked {
+        return Err(problem(
+            "this command has to change Cargo.lock",
+            "leave out `--locked` and `--frozen`",
+        ));
+    }
+    command(&Project::find(&args)?)?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn print(text: &str) -> Result<ExitCode> {
+    use std::io::Write;
+    writeln!(std::io::stdout(), "{text}")?;
+    Ok(ExitCode::SUCCESS)
+}

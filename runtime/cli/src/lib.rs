@@ -1,1 +1,0 @@
-//! Runs a tokio project's whole dependency tree on the Flyball async runtime.

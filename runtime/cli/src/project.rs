@@ -1,0 +1,92 @@
+//! The user's workspace.
+
+use std::env;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use fs_err as fs;
+
+use crate::args::CargoArgs;
+use crate::cargo::Cargo;
+use crate::config::Config;
+use crate::files;
+use crate::report::problem;
+
+pub const MANIFEST: &str = "Cargo.toml";
+pub const LOCK_FILE: &str = "Cargo.lock";
+
+pub struct Project {
+    pub cargo: Cargo,
+    pub config: Config,
+    pub root: PathBuf,
+    pub target_dir: PathBuf,
+    /// The manifest that selects the default package: a member's, or the root's.
+    pub current_manifest: PathBuf,
+    /// The text of the root manifest.
+    pub manifest: String,
+    /// The text of the lock file, if there is one.
+    pub lock: Option<String>,
+}
+
+impl Project {
+    pub fn find(args: &CargoArgs) -> Result<Self> {
+        let here = env::current_dir().context("the current directory cannot be read")?;
+        let current_manifest = match &args.manifest_path {
+            Some(path) => named_manifest(&here.join(path))?,
+            None => nearest_manifest(&here)?,
+        };
+        let cargo = Cargo::new(args);
+        // Without `--no-deps` this would write the lock file.
+        let metadata = cargo.metadata(&current_manifest, &["--no-deps"])?;
+        if args.locked {
+            cargo.resolve(&current_manifest, &["--locked"])?;
+        }
+        let root = metadata.workspace_root.into_std_path_buf();
+        Ok(Self {
+            cargo,
+            config: Config::load(&here, &args.config)?,
+            target_dir: metadata.target_directory.into(),
+            current_manifest,
+            manifest: fs::read_to_string(root.join(MANIFEST))?,
+            lock: files::read(&root.join(LOCK_FILE))?,
+            root,
+        })
+    }
+
+    pub fn manifest_path(&self) -> PathBuf {
+        self.root.join(MANIFEST)
+    }
+
+    /// Gives a new lock file the line ends of the project's.
+    pub fn in_style_of_lock(&self, lock: &str) -> String {
+        let eol = files::line_end(self.lock.as_deref().unwrap_or_default());
+        lock.lines().flat_map(|line| [line, eol]).collect()
+    }
+}
+
+fn named_manifest(path: &Path) -> Result<PathBuf> {
+    match path.parent() {
+        Some(directory) if path.is_file() && path.ends_with(MANIFEST) => {
+            Ok(fs::canonicalize(directory)?.join(MANIFEST))
+        }
+        _ => Err(problem(
+            format_args!("there is no Cargo project at {}", path.display()),
+            "give `--manifest-path` the path of a Cargo.toml",
+        )),
+    }
+}
+
+fn nearest_manifest(here: &Path) -> Result<PathBuf> {
+    let mut candidates = here.ancestors().map(|directory| directory.join(MANIFEST));
+    candidates
+        .find(|manifest| manifest.is_file())
+        .ok_or_else(|| {
+            problem(
+                format_args!(
+                    "there is no Cargo project here: no Cargo.toml in or above {}",
+                    here.display()
+                ),
+                "run this inside a project that uses tokio, or pass `--manifest-path`",
+            )
+        })
+}
