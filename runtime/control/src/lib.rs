@@ -1,1 +1,42 @@
 //! The regulators and scheduling policies of the Flyball async runtime.
+//!
+//! Flyball schedules in rounds. A process selection component ([`Psc`]) orders the runnable
+//! processes, a budget computation component ([`Bcc`]) gives each a budget of poll time, and an
+//! [`Intervention`] policy decides after each round whether the budgets are computed again. All
+//! three are traits, and [`policies`] holds the ones that ship.
+//!
+//! This crate reads no clock and starts no thread. Times go in, as [`Nanos`], and ordered lists
+//! and budgets come out.
+
+#![forbid(unsafe_code)]
+
+pub mod analysis;
+pub mod balance;
+mod bcc;
+mod error;
+mod gains;
+mod intervention;
+mod keyed;
+pub mod policies;
+mod psc;
+pub mod scheduler;
+
+pub use bcc::{Bcc, Round, Standing};
+pub use error::OutOfRange;
+pub use gains::Gains;
+pub use intervention::Intervention;
+pub use psc::{Arrival, Job, Process, Psc};
+
+/// A span of time, or a time on the scheduler's clock, in nanoseconds.
+///
+/// Budgets and credit can be negative and fractional, so they are `f64` in the same unit.
+pub type Nanos = u64;
+
+/// Converts a duration, saturating at about 584 years.
+#[inline]
+pub fn nanos(duration: std::time::Duration) -> Nanos {
+    Nanos::try_from(duration.as_nanos()).unwrap_or(Nanos::MAX)
+}
+
+const MICROSECOND: Nanos = 1_000;
+const MILLISECOND: Nanos = 1_000_000;

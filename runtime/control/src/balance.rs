@@ -1,0 +1,348 @@
+//! The slow loop that makes weights hold for the runtime as a whole.
+//!
+//! Each worker shares its own time exactly, but knows nothing of the others. This loop computes
+//! the rate, in cores, that every group and task is entitled to, and integrates how far each
+//! falls behind it: its *lag*. Entitlement plus a correction for lag is the rate that it wants.
+//! The loop then moves tasks until the workers' wanted loads are level, and sets each group's
+//! weight on each worker to the part of its rate that is wanted there.
+//!
+//! Three equal tasks on two workers can never be level. Their lags grow until a move pays, and
+//! so each takes its turn at having a worker to itself.
+
+use std::collections::BTreeMap;
+
+use crate::{MILLISECOND, Nanos};
+
+/// Lag is made up over this long: several runs of the loop, so that it does not ring.
+const CATCH_UP: f64 = (40 * MILLISECOND) as f64;
+
+/// A move must narrow the gap between two workers by this many cores, so noise moves nothing.
+const WORTHWHILE: f64 = 0.05;
+
+/// The range of the factor on a group's local weight. The floor keeps every lane progressing.
+const BOOST_RANGE: (f64, f64) = (1.0 / 1024.0, 4.0);
+
+/// The most moves in one run, for each worker, which bounds the run's cost.
+const MOVES_PER_WORKER: usize = 4;
+
+/// One group's work on one worker.
+#[derive(Clone, Debug)]
+pub struct LaneLoad {
+    /// The worker.
+    pub worker: usize,
+    /// The group's lane.
+    pub lane: usize,
+    /// The group's weight.
+    pub weight: f64,
+    /// The group's limit, in cores.
+    pub limit: Option<f64>,
+    /// The poll time that the group has had on this worker so far.
+    pub time: Nanos,
+    /// The number of runnable tasks.
+    pub runnable: usize,
+    /// The sum of their weights.
+    pub task_weight: f64,
+    /// The tasks one by one, where they are so few that it matters which of them moves.
+    pub tasks: Vec<TaskLoad>,
+}
+
+/// One runnable task that is free to move.
+#[derive(Clone, Copy, Debug)]
+pub struct TaskLoad {
+    /// The task's id.
+    pub id: u64,
+    /// Its weight in its group.
+    pub weight: f64,
+    /// Its poll time so far.
+    pub time: Nanos,
+}
+
+/// Tasks to move between workers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Move {
+    /// The worker that has them.
+    pub from: usize,
+    /// The worker that gets them.
+    pub to: usize,
+    /// Their lane.
+    pub lane: usize,
+    /// The task, or `None` if any in the lane will do.
+    pub task: Option<u64>,
+    /// How many.
+    pub count: usize,
+}
+
+/// What the workers should change.
+#[derive(Clone, Debug, Default)]
+pub struct Plan {
+    /// The moves.
+    pub moves: Vec<Move>,
+    /// The factor on each group's weight after the moves, by worker and lane.
+    pub boosts: BTreeMap<(usize, usize), f64>,
+}
+
+/// The state of the loop.
+#[derive(Debug, Default)]
+pub struct Balancer {
+    groups: BTreeMap<usize, Lag>,
+    tasks: BTreeMap<u64, Lag>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Lag {
+    time: Nanos,
+    behind: f64,
+}
+
+/// Something that competes with its peers for a shared amount of CPU.
+struct Claim<K> {
+    key: K,
+    weight: f64,
+    /// The most that it can use, in cores.
+    cap: f64,
+    time: Nanos,
+}
+
+/// Tasks that want the same rate, and are on the same worker.
+#[derive(Clone, Copy)]
+struct Parcel {
+    origin: usize,
+    worker: usize,
+    lane: usize,
+    task: Option<u64>,
+    count: usize,
+    rate: f64,
+}
+
+impl Balancer {
+    /// Runs the loop once. `reserved` is the fraction of each worker that periodic tasks have.
+    pub fn plan(&mut self, reserved: &[f64], lanes: &[LaneLoad]) -> Plan {
+        let mut by_group: BTreeMap<usize, Vec<&LaneLoad>> = BTreeMap::new();
+        for lane in lanes {
+            by_group.entry(lane.lane).or_default().push(lane);
+        }
+        by_group.retain(|_, lanes| lanes.iter().any(|lane| lane.runnable > 0));
+        let claims: Vec<_> = by_group
+            .iter()
+            .map(|(&key, lanes)| {
+                let runnable = lanes.iter().map(|lane| lane.runnable as f64).sum::<f64>();
+                let cap = runnable.min(lanes[0].limit.unwrap_or(f64::INFINITY));
+                let time = lanes.iter().map(|lane| lane.time).sum();
+                Claim {
+                    key,
+                    weight: lanes[0].weight,
+                    cap,
+                    time,
+                }
+            })
+            .collect();
+        let capacity = reserved
+            .iter()
+            .map(|reserved| (1.0 - reserved).max(WORTHWHILE))
+            .sum();
+        let before = std::mem::take(self);
+        let rates = regulate(&claims, capacity, &before.groups, &mut self.groups);
+
+        let mut parcels = Vec::new();
+        let mut entitled = BTreeMap::new();
+        for ((&lane, lanes), rate) in by_group.iter().zip(rates) {
+            entitled.insert(lane, rate.entitled);
+            self.parcel_out(lanes, rate, &before.tasks, &mut parcels);
+        }
+        level(reserved, &mut parcels);
+
+        let mut plan = Plan::default();
+        for Parcel {
+            origin,
+            worker,
+            lane,
+            task,
+            count,
+            rate,
+        } in parcels
+        {
+            if count > 0 {
+                *plan.boosts.entry((worker, lane)).or_default() +=
+                    rate * count as f64 / entitled[&lane];
+                if origin != worker {
+                    plan.moves.push(Move {
+                        from: origin,
+                        to: worker,
+                        lane,
+                        task,
+                        count,
+                    });
+                }
+            }
+        }
+        for boost in plan.boosts.values_mut() {
+            *boost = boost.clamp(BOOST_RANGE.0, BOOST_RANGE.1);
+        }
+        plan
+    }
+
+    /// Divides a group's rate among its tasks.
+    fn parcel_out(
+        &mut self,
+        lanes: &[&LaneLoad],
+        rate: Rate,
+        before: &BTreeMap<u64, Lag>,
+        parcels: &mut Vec<Parcel>,
+    ) {
+        let total_weight: f64 = lanes.iter().map(|lane| lane.task_weight).sum();
+        let correction = rate.wanted / rate.entitled;
+        let known = || {
+            lanes
+                .iter()
+                .flat_map(|lane| lane.tasks.iter().map(move |task| (lane, task)))
+        };
+        let parcel = |lane: &LaneLoad, task, count, rate: f64| Parcel {
+            origin: lane.worker,
+            worker: lane.worker,
+            lane: lane.lane,
+            task,
+            count,
+            rate: rate * correction,
+        };
+
+        let claims: Vec<_> = known()
+            .map(|(_, task)| Claim {
+                key: task.id,
+                weight: task.weight,
+                cap: 1.0,
+                time: task.time,
+            })
+            .collect();
+        let known_weight: f64 = claims.iter().map(|claim| claim.weight).sum();
+        let rates = regulate(
+            &claims,
+            rate.entitled * known_weight / total_weight,
+            before,
+            &mut self.tasks,
+        );
+        parcels.extend(
+            known()
+                .zip(rates)
+                .map(|((lane, task), rate)| parcel(lane, Some(task.id), 1, rate.wanted)),
+        );
+
+        for lane in lanes {
+            let count = lane.runnable.saturating_sub(lane.tasks.len());
+            if count > 0 {
+                let weight =
+                    lane.task_weight - lane.tasks.iter().map(|task| task.weight).sum::<f64>();
+                parcels.push(parcel(
+                    lane,
+                    None,
+                    count,
+                    rate.entitled * weight / total_weight / count as f64,
+                ));
+            }
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Rate {
+    entitled: f64,
+    wanted: f64,
+}
+
+/// Shares `capacity` among the claims, and corrects each rate by its lag.
+fn regulate<K: Ord + Copy>(
+    claims: &[Claim<K>],
+    capacity: f64,
+    before: &BTreeMap<K, Lag>,
+    after: &mut BTreeMap<K, Lag>,
+) -> Vec<Rate> {
+    let entitled = fill(claims, capacity);
+    let used =
+        |claim: &Claim<K>| Some(claim.time.saturating_sub(before.get(&claim.key)?.time) as f64);
+    // Lag is measured against what the peers really got, so the lags sum to zero even when the
+    // operating system takes time away from all of them.
+    let (mut total_used, mut total_entitled) = (0.0, 0.0);
+    for (claim, entitled) in claims.iter().zip(&entitled) {
+        if let Some(used) = used(claim) {
+            total_used += used;
+            total_entitled += entitled;
+        }
+    }
+    let correct = |(claim, entitled): (&Claim<K>, f64)| {
+        let error = used(claim).map_or(0.0, |used| total_used * entitled / total_entitled - used);
+        let bound = entitled * CATCH_UP;
+        let behind =
+            (before.get(&claim.key).map_or(0.0, |lag| lag.behind) + error).clamp(-bound, bound);
+        after.insert(
+            claim.key,
+            Lag {
+                time: claim.time,
+                behind,
+            },
+        );
+        Rate {
+            entitled,
+            wanted: entitled + behind / CATCH_UP,
+        }
+    };
+    claims.iter().zip(entitled).map(correct).collect()
+}
+
+/// Shares `capacity` by weight. What a claim cannot use goes to the others.
+fn fill<K>(claims: &[Claim<K>], mut capacity: f64) -> Vec<f64> {
+    let mut order: Vec<usize> = (0..claims.len()).collect();
+    let saturation = |index: usize| claims[index].cap / claims[index].weight;
+    order.sort_by(|&a, &b| saturation(a).total_cmp(&saturation(b)));
+    let mut weight: f64 = claims.iter().map(|claim| claim.weight).sum();
+    let mut rates = vec![0.0; claims.len()];
+    for index in order {
+        let claim = &claims[index];
+        rates[index] = (capacity * claim.weight / weight)
+            .min(claim.cap)
+            .max(f64::MIN_POSITIVE);
+        capacity -= rates[index];
+        weight -= claim.weight;
+    }
+    rates
+}
+
+/// Reassigns parcels from the most loaded workers to the least, while that pays.
+fn level(reserved: &[f64], parcels: &mut Vec<Parcel>) {
+    let mut loads = reserved.to_vec();
+    for parcel in parcels.iter() {
+        loads[parcel.worker] += parcel.rate * parcel.count as f64;
+    }
+    let mut donors: Vec<usize> = (0..loads.len()).collect();
+    for _ in 0..MOVES_PER_WORKER * loads.len() {
+        let by_load = |a: &usize, b: &usize| loads[*a].total_cmp(&loads[*b]);
+        let (Some(from), Some(to)) = (
+            donors.iter().copied().max_by(by_load),
+            (0..loads.len()).min_by(by_load),
+        ) else {
+            return;
+        };
+        let gap = loads[from] - loads[to];
+        let candidates = parcels
+            .iter()
+            .enumerate()
+            .filter(|(_, parcel)| parcel.worker == from && parcel.count > 0);
+        let best = candidates
+            .map(|(index, parcel)| {
+                let count = ((gap / 2.0 / parcel.rate) as usize).clamp(1, parcel.count);
+                (index, count, parcel.rate * count as f64)
+            })
+            .filter(|&(_, _, load)| gap - load > WORTHWHILE)
+            .max_by(|(_, _, a), (_, _, b)| (a * (gap - a)).total_cmp(&(b * (gap - b))));
+        let Some((index, count, load)) = best else {
+            donors.retain(|&donor| donor != from);
+            continue;
+        };
+        parcels[index].count -= count;
+        parcels.push(Parcel {
+            worker: to,
+            count,
+            ..parcels[index]
+        });
+        loads[from] -= load;
+        loads[to] += load;
+    }
+}

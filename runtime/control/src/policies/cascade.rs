@@ -1,0 +1,104 @@
+use crate::{Bcc, Gains, OutOfRange, Round, Standing, analysis};
+
+/// No budget, allotment or counted round exceeds this many τr°. It leaves the loop linear for
+/// ordinary steps, and keeps one huge poll from winding it up.
+const CEILING_ROUNDS: f64 = 4.0;
+
+/// At least this fraction of a round is shared out after it. Polls longer than τr° make the set
+/// point unreachable, and without a floor no budget would be refilled while they last.
+const ALLOTMENT_FLOOR: f64 = 0.25;
+
+/// The paper's regulator: an outer PI on the round's length around an integrator for each
+/// process.
+///
+/// ```text
+/// e      = τr° − τr
+/// c     += k_rr · (e − z_rr · e_previous)
+/// τp°_i  = θ_i · (τr + c)
+/// b_i   += k_pi · (τp°_i − τp_i)
+/// ```
+///
+/// The last line sums to k_pi times the process's credit. The PI is kept in its positional form,
+/// c = k_rr·z_rr·e + Σ k_rr·(1 − z_rr)·e, so that a clamp on c leaves the integral intact.
+#[derive(Clone, Debug)]
+pub struct Cascade {
+    gains: Gains,
+    integral: f64,
+    clamped: bool,
+}
+
+impl Cascade {
+    /// The cascade with the given gains.
+    ///
+    /// # Errors
+    ///
+    /// Refuses gains that make the loop unstable.
+    pub fn new(gains: Gains) -> Result<Self, OutOfRange> {
+        analysis::check_stability(gains)?;
+        Ok(Self {
+            clamped: true,
+            ..Self::unclamped(gains)
+        })
+    }
+
+    /// The linear regulator, exactly as the paper has it.
+    pub(crate) fn unclamped(gains: Gains) -> Self {
+        Self {
+            gains,
+            integral: 0.0,
+            clamped: false,
+        }
+    }
+}
+
+impl Default for Cascade {
+    fn default() -> Self {
+        Self {
+            clamped: true,
+            ..Self::unclamped(Gains::default())
+        }
+    }
+}
+
+impl Bcc for Cascade {
+    fn regulate(&mut self, round: &Round) -> f64 {
+        let Gains { k_rr, z_rr, .. } = self.gains;
+        let step = |measured: f64| {
+            let error = round.target - measured;
+            let integral = self.integral + k_rr * (1.0 - z_rr) * error;
+            (measured + k_rr * z_rr * error + integral, integral)
+        };
+        if !self.clamped {
+            let allotted;
+            (allotted, self.integral) = step(round.measured);
+            return allotted;
+        }
+        // Processes that block before their budget ends are no error to correct.
+        if !round.saturated {
+            return round.target;
+        }
+
+        let ceiling = CEILING_ROUNDS * round.target;
+        let measured = round.measured.min(ceiling);
+        let (wanted, integral) = step(measured);
+        let allotted = wanted.clamp(ALLOTMENT_FLOOR * measured, ceiling);
+        let winds_up = (wanted - allotted) * (integral - self.integral) > 0.0;
+        if !winds_up {
+            self.integral = integral.clamp(-ceiling, ceiling);
+        }
+        allotted
+    }
+
+    fn budget(&self, standing: &Standing) -> f64 {
+        let budget = self.gains.k_pi * standing.credit;
+        if self.clamped {
+            budget.min(CEILING_ROUNDS * standing.target)
+        } else {
+            budget
+        }
+    }
+
+    fn resting_credit(&self, share: f64) -> f64 {
+        share / self.gains.k_pi
+    }
+}

@@ -1,0 +1,476 @@
+//! Rounds among one set of peers: the groups of a worker, or the tasks of a group.
+//!
+//! Every round raises each process's credit by its weight times the same amount. The level keeps
+//! the running sum of that amount, the *entitlement*, and a process collects what it is owed when
+//! it is next met. So sleepers cost nothing, debtors wait in a heap keyed by the entitlement that
+//! clears them, and rounds in which nobody could run are passed in one step.
+
+use std::collections::BinaryHeap;
+
+use super::account::{Account, Stamp, lesser, span};
+use crate::keyed::Keyed;
+use crate::{Arrival, Bcc, Intervention, MICROSECOND, Nanos, Process, Psc, Round, Standing};
+
+/// A round is cut off at this many τr°, so that a process with a spent budget never waits for
+/// every long poll in the queue. Those not reached keep their place and their credit.
+const LONGEST_ROUND: f64 = 4.0;
+
+/// The round stretches to give each process at least this. Smaller budgets would put every
+/// process into debt with every poll.
+const LEAST_SHARE: f64 = MICROSECOND as f64;
+
+/// The entitlement restarts from zero past this, which keeps it precise for any uptime.
+const ENTITLEMENT_WRAP: f64 = (1_u64 << 40) as f64;
+
+/// A process that has an [`Account`].
+pub trait Accounted: Process {
+    /// The process's account.
+    fn account(&mut self) -> &mut Account;
+}
+
+/// How a process comes to be runnable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Entry {
+    /// It is new.
+    Spawned,
+    /// It was asleep.
+    Woken,
+    /// It was runnable already, somewhere else.
+    Moved,
+}
+
+pub(super) struct Level<P, Q> {
+    pub(super) queue: Q,
+    /// Processes that have spent their budget and get another next round.
+    spent: Vec<P>,
+    /// Keyed by the bits of an entitlement, which order as the value does, and by arrival.
+    debtors: BinaryHeap<Keyed<(u64, u64), P>>,
+    debts_taken: u64,
+    bcc: Box<dyn Bcc>,
+    intervention: Box<dyn Intervention>,
+    rounds_unchanged: u32,
+    /// Runnable processes, the running one included, and their weight.
+    len: usize,
+    weight: f64,
+    debtor_weight: f64,
+    entitlement: f64,
+    stamp: Stamp,
+    configured_target: f64,
+    round: Round,
+    ran_dry: bool,
+    dry_since: Nanos,
+    /// The last round that ended, until it is collected.
+    pub(super) ended: Option<Round>,
+}
+
+impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
+    pub(super) fn new(
+        worker: usize,
+        target: Nanos,
+        queue: Q,
+        bcc: Box<dyn Bcc>,
+        intervention: Box<dyn Intervention>,
+    ) -> Self {
+        Self {
+            queue,
+            spent: Vec::new(),
+            debtors: BinaryHeap::new(),
+            debts_taken: 0,
+            bcc,
+            intervention,
+            rounds_unchanged: 0,
+            len: 0,
+            weight: 0.0,
+            debtor_weight: 0.0,
+            entitlement: 0.0,
+            stamp: Stamp::first(worker),
+            configured_target: target as f64,
+            round: Round {
+                saturated: false,
+                ..Round::new(target as f64, 0.0)
+            },
+            ran_dry: false,
+            dry_since: 0,
+            ended: None,
+        }
+    }
+
+    #[inline]
+    pub(super) fn len(&self) -> usize {
+        self.len
+    }
+
+    pub(super) fn weight(&self) -> f64 {
+        self.weight
+    }
+
+    pub(super) fn set_target(&mut self, target: Nanos) {
+        self.configured_target = target as f64;
+    }
+
+    #[inline]
+    fn target(&self) -> f64 {
+        let stretched = span(self.len as u64) * LEAST_SHARE;
+        if stretched > self.configured_target {
+            stretched
+        } else {
+            self.configured_target
+        }
+    }
+
+    /// Adds a process that has become runnable.
+    #[inline]
+    pub(super) fn admit(&mut self, mut process: P, weight: f64, entry: Entry, now: Nanos) {
+        if self.len == 0 {
+            // Time that nobody wanted repays debt as if it had been shared out.
+            self.entitlement += span(now.saturating_sub(self.dry_since));
+            self.stamp = self.stamp.next();
+        }
+        let account = process.account();
+        account.weight = weight as f32;
+        self.len += 1;
+        self.weight += f64::from(account.weight);
+
+        if entry == Entry::Woken && account.stamp == self.stamp {
+            let refund = lesser(
+                f64::from(account.granted) - account.left,
+                account.relief(now),
+            );
+            account.debit(-refund);
+        } else {
+            self.open_round_on_entry(&mut process, entry, now);
+        }
+        let account = process.account();
+        if entry != Entry::Moved {
+            account.woken = true;
+            account.since = now;
+        }
+        let arrival = if account.woken {
+            Arrival::Woken
+        } else {
+            Arrival::Yielded
+        };
+        self.requeue(process, arrival, now);
+    }
+
+    #[inline]
+    fn open_round_on_entry(&mut self, process: &mut P, entry: Entry, now: Nanos) {
+        let theta = self.theta(process.account());
+        let target = self.target();
+        let resting = self.bcc.resting_credit(theta * target);
+        let job = process.job();
+        let account = process.account();
+        account.credit = match entry {
+            Entry::Spawned => resting,
+            // Sleep repays debt, but banks nothing.
+            Entry::Woken => {
+                let rounds = match self.stamp.rounds_since(account.stamp) {
+                    Some(_) => self.owed_to(account),
+                    // It slept on another worker, whose rounds are unknown here.
+                    None => theta * span(now.saturating_sub(account.since)),
+                };
+                let earned = rounds + account.relief(now);
+                lesser(account.credit + earned, resting.max(account.credit))
+            }
+            Entry::Moved => account.credit + self.owed_to(account),
+        };
+        if entry == Entry::Moved && account.stamp == self.stamp {
+            return;
+        }
+        account.bound_credit();
+        let budget = self.bcc.budget(&Standing {
+            theta,
+            target,
+            credit: account.credit,
+            job,
+        });
+        self.grant(account, budget);
+    }
+
+    #[inline]
+    fn theta(&self, account: &Account) -> f64 {
+        lesser(f64::from(account.weight) / self.weight, 1.0)
+    }
+
+    /// The set points of the rounds since the process was last met.
+    #[inline]
+    fn owed_to(&self, account: &Account) -> f64 {
+        if self.stamp.rounds_since(account.stamp).is_none() {
+            return 0.0;
+        }
+        let wrapped = account.seen > self.entitlement;
+        let risen = if wrapped {
+            self.entitlement
+        } else {
+            self.entitlement - account.seen
+        };
+        risen * f64::from(account.weight)
+    }
+
+    #[inline]
+    fn grant(&self, account: &mut Account, budget: f64) {
+        account.seen = self.entitlement;
+        account.stamp = self.stamp;
+        account.granted = budget as f32;
+        account.left = budget;
+    }
+
+    fn budget(&self, process: &mut P) -> f64 {
+        let job = process.job();
+        let account = process.account();
+        account.bound_credit();
+        let (theta, target) = (self.theta(account), self.target());
+        self.bcc.budget(&Standing {
+            theta,
+            target,
+            credit: account.credit,
+            job,
+        })
+    }
+
+    /// Takes the process to poll next. It stays counted until it leaves.
+    #[inline(always)]
+    pub(super) fn pick(&mut self, now: Nanos) -> Option<P> {
+        if self.round.measured >= LONGEST_ROUND * self.round.target {
+            self.end_round(now);
+        }
+        let mut process = match self.queue.pop(now) {
+            Some(process) => process,
+            None if self.len == 0 => return None,
+            None => self.pick_in_new_round(now),
+        };
+        if process.account().stamp != self.stamp {
+            self.open_round(&mut process);
+        }
+        Some(process)
+    }
+
+    #[inline(never)]
+    fn pick_in_new_round(&mut self, now: Nanos) -> P {
+        self.end_round(now);
+        self.queue
+            .pop(now)
+            .expect("the PSC must return a process whenever it holds one")
+    }
+
+    #[inline(never)]
+    fn open_round(&mut self, process: &mut P) {
+        let account = process.account();
+        account.credit += self.owed_to(account);
+        let age = self.stamp.rounds_since(account.stamp);
+        let unchanged =
+            account.granted > 0.0 && age.is_some_and(|age| age <= self.rounds_unchanged);
+        let budget = if unchanged {
+            f64::from(account.granted)
+        } else {
+            self.budget(process)
+        };
+        self.grant(process.account(), budget);
+    }
+
+    /// Counts a poll of the running process.
+    #[inline(always)]
+    pub(super) fn charge(&mut self, account: &mut Account, used: f64) {
+        account.debit(used);
+        self.round.measured += used;
+    }
+
+    /// Changes the weight of the running process.
+    pub(super) fn reweigh(&mut self, account: &mut Account, weight: f64) {
+        self.weight -= f64::from(account.weight);
+        account.weight = weight as f32;
+        self.weight += f64::from(account.weight);
+    }
+
+    /// Queues a counted process, for this round if it has budget left.
+    #[inline(always)]
+    pub(super) fn requeue(&mut self, mut process: P, arrival: Arrival, now: Nanos) {
+        if process.account().left > 0.0 {
+            self.queue.push(process, arrival, now);
+        } else {
+            self.hold(process);
+        }
+    }
+
+    #[inline(never)]
+    fn hold(&mut self, mut process: P) {
+        self.round.saturated = true;
+        self.round.overrun = self.round.overrun.max(-process.account().left);
+        if process.account().credit > 0.0 || self.budget(&mut process) > 0.0 {
+            self.spent.push(process);
+            return;
+        }
+        let account = process.account();
+        let weight = f64::from(account.weight);
+        let cleared_at = self.entitlement - account.credit / weight;
+        self.debtor_weight += weight;
+        self.debts_taken += 1;
+        self.debtors.push(Keyed {
+            key: (cleared_at.to_bits(), self.debts_taken),
+            item: process,
+        });
+    }
+
+    /// Stops counting a process that is in none of the lists.
+    #[inline(always)]
+    pub(super) fn leave(&mut self, weight: f32, now: Nanos) {
+        self.len -= 1;
+        self.weight -= f64::from(weight);
+        if self.len == 0 {
+            self.weight = 0.0;
+            self.ran_dry = true;
+            self.dry_since = now;
+        }
+    }
+
+    #[inline(never)]
+    fn end_round(&mut self, now: Nanos) {
+        let target = self.target();
+        let saturated = self.round.saturated && !self.ran_dry;
+        let round = Round {
+            target,
+            saturated,
+            ..self.round
+        };
+        // With only debtors left, the rounds until the first is cleared would all be empty.
+        let empty = round.measured == 0.0 && self.debtors.len() == self.len;
+        let allotted = if empty {
+            target
+        } else if self.intervention.is_due(&round) {
+            self.rounds_unchanged = 0;
+            self.bcc.regulate(&round)
+        } else {
+            self.rounds_unchanged = self.rounds_unchanged.saturating_add(1);
+            lesser(round.measured, LONGEST_ROUND * target)
+        };
+        self.ended = (!empty).then_some(round);
+        self.round = Round {
+            saturated: false,
+            ..Round::new(target, 0.0)
+        };
+        self.ran_dry = false;
+        self.stamp = self.stamp.next();
+
+        if self.entitlement > ENTITLEMENT_WRAP {
+            self.wrap_entitlement();
+        }
+        for process in self.spent.drain(..) {
+            refill(&mut self.queue, process, now);
+        }
+        self.share_out(
+            if allotted.is_finite() {
+                allotted.max(0.0)
+            } else {
+                target
+            },
+            now,
+        );
+    }
+
+    /// Raises the entitlement until the processes that can run have been credited `allotted`.
+    /// Debtors rise with them, and join in as they are cleared.
+    fn share_out(&mut self, mut allotted: f64, now: Nanos) {
+        while self.len > 0 {
+            let solvent = if self.debtors.len() == self.len {
+                0.0
+            } else {
+                (self.weight - self.debtor_weight).max(f64::from(f32::EPSILON))
+            };
+            let cleared_at = self
+                .debtors
+                .peek()
+                .map(|debtor| f64::from_bits(debtor.key.0));
+            let rise = cleared_at.map_or(f64::INFINITY, |at| (at - self.entitlement).max(0.0));
+            if rise * solvent > allotted {
+                self.entitlement += allotted / solvent;
+                return;
+            }
+            allotted -= rise * solvent;
+            self.entitlement += rise;
+            if let Some(Keyed {
+                item: mut process, ..
+            }) = self.debtors.pop()
+            {
+                self.release_debtor(process.account(), 0.0);
+                refill(&mut self.queue, process, now);
+            }
+        }
+    }
+
+    fn release_debtor(&mut self, account: &mut Account, credit: f64) {
+        account.credit = credit;
+        account.seen = self.entitlement;
+        self.debtor_weight -= f64::from(account.weight);
+        if self.debtors.is_empty() {
+            self.debtor_weight = 0.0;
+        }
+    }
+
+    #[cold]
+    fn wrap_entitlement(&mut self) {
+        let mut debtors = std::mem::take(&mut self.debtors).into_vec();
+        for Keyed {
+            key: (cleared_at, _),
+            ..
+        } in &mut debtors
+        {
+            *cleared_at = (f64::from_bits(*cleared_at) - self.entitlement)
+                .max(0.0)
+                .to_bits();
+        }
+        self.debtors = debtors.into();
+        self.entitlement = 0.0;
+    }
+
+    /// Shows the waiting processes to `select`, and removes up to `limit` that it accepts.
+    pub(super) fn extract(
+        &mut self,
+        limit: usize,
+        select: &mut dyn FnMut(&P) -> bool,
+        taken: &mut Vec<P>,
+        now: Nanos,
+    ) {
+        let first = taken.len();
+        let full = first.saturating_add(limit);
+        self.queue.extract(limit, select, taken, now);
+        taken.extend(
+            self.spent
+                .extract_if(.., |process| select(process))
+                .take(full - taken.len()),
+        );
+        for process in &mut taken[first..] {
+            let account = process.account();
+            account.credit += self.owed_to(account);
+        }
+        if taken.len() < full && !self.debtors.is_empty() {
+            let mut debtors = std::mem::take(&mut self.debtors).into_vec();
+            let chosen = debtors.extract_if(.., |debtor| select(&debtor.item));
+            let chosen: Vec<_> = chosen.take(full - taken.len()).collect();
+            self.debtors = debtors.into();
+            for Keyed {
+                key,
+                item: mut process,
+            } in chosen
+            {
+                let account = process.account();
+                let owed = (f64::from_bits(key.0) - self.entitlement) * f64::from(account.weight);
+                self.release_debtor(account, -owed);
+                taken.push(process);
+            }
+        }
+        for process in &mut taken[first..] {
+            let account = process.account();
+            account.stamp = Stamp::default();
+            self.leave(account.weight, now);
+        }
+    }
+}
+
+fn refill<P: Accounted>(queue: &mut impl Psc<P>, mut process: P, now: Nanos) {
+    let arrival = if process.account().woken {
+        Arrival::Woken
+    } else {
+        Arrival::Refilled
+    };
+    queue.push(process, arrival, now);
+}

@@ -1,0 +1,216 @@
+//! The rate of a worker that is set aside for a periodic task.
+//!
+//! A task pays for its polls by moving `paid_until` forward at the inverse of its rate. As long
+//! as that stays within the current period, its job is due at its deadline. Beyond it, the job is
+//! postponed by the overdraft. Earliest-due-first then protects every task that keeps to its
+//! rate, while one that runs a little over is delayed only a little.
+
+use crate::{Job, MICROSECOND, Nanos};
+
+/// Declared rates are raised by up to this factor where the worker has room, since measured
+/// time always runs a little over the work itself.
+const HEADROOM: f64 = 1.1;
+
+/// Feedback raises a rate to at most this many times what was declared.
+const MOST_OVER_DECLARED: f64 = 2.0;
+
+/// Feedback books no more of a worker than this, which leaves slack for the declared work.
+const BOOKABLE: f64 = 0.95;
+
+/// Every task keeps this rate, so that its overdraft stays finite.
+const LEAST_RATE: f64 = 0.001;
+
+/// The estimate of a job's work follows a longer job quickly and a shorter one slowly, since
+/// too little costs a deadline and too much costs nothing.
+const ESTIMATE_RISE: f64 = 1.0 / 2.0;
+const ESTIMATE_FALL: f64 = 1.0 / 16.0;
+
+/// An overdrawn job is reordered this often.
+const OVERDRAWN_SLOT: Nanos = 50 * MICROSECOND;
+
+/// The weight of a periodic task that needs a whole worker, where reservations are not honoured.
+const WEIGHT_OF_FULL_DEMAND: f64 = 100.0;
+
+/// A periodic task's demand, and what it has drawn on it.
+#[derive(Clone, Debug)]
+pub struct Reservation {
+    period: Nanos,
+    declared: Option<Nanos>,
+    estimate: Option<f64>,
+    release: Nanos,
+    deadline: Nanos,
+    /// The release and deadline of the job that follows this poll.
+    next_job: Option<(Nanos, Nanos)>,
+    used: Nanos,
+    paid_until: Nanos,
+    rate: f64,
+    booked: Option<Bookings>,
+    reviewed: bool,
+    /// The worker's count of idle spells when the task last ran.
+    idle_spells: u64,
+}
+
+/// Fractions of one worker.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Bookings {
+    declared: f64,
+    measured: f64,
+}
+
+impl Bookings {
+    pub(super) fn total(self) -> f64 {
+        self.declared + self.measured
+    }
+}
+
+impl Reservation {
+    /// For a task with the given period, which must not be zero, and work in each job, whose
+    /// first job has the given release and deadline.
+    pub fn new(period: Nanos, declared: Option<Nanos>, release: Nanos, deadline: Nanos) -> Self {
+        Self {
+            period,
+            declared,
+            estimate: None,
+            release,
+            deadline,
+            next_job: None,
+            used: 0,
+            paid_until: release,
+            rate: LEAST_RATE,
+            booked: None,
+            reviewed: false,
+            idle_spells: 0,
+        }
+    }
+
+    /// Ends the current job with the poll that is running, and names the next.
+    pub fn end_job(&mut self, next_release: Nanos, next_deadline: Nanos) {
+        self.next_job = Some((next_release, next_deadline));
+    }
+
+    /// The current job.
+    pub fn job(&self) -> Job {
+        let work = self
+            .declared
+            .or(self.estimate.map(|work| work as Nanos))
+            .unwrap_or(0);
+        Job {
+            release: self.release,
+            deadline: self.deadline,
+            remaining: work.saturating_sub(self.used),
+        }
+    }
+
+    /// The fraction of a worker that the task needs, θ.
+    pub fn demand(&self) -> f64 {
+        let work = self.declared.map(|work| work as f64).or(self.estimate);
+        work.map_or(LEAST_RATE, |work| {
+            (work / self.period as f64).clamp(LEAST_RATE, 1.0)
+        })
+    }
+
+    pub(super) fn weight(&self) -> f64 {
+        self.demand() * WEIGHT_OF_FULL_DEMAND
+    }
+
+    /// Returns when the job is due, or `None` if it has overdrawn a whole period and must
+    /// compete as an ordinary task.
+    pub(super) fn due(
+        &mut self,
+        worker: &mut Bookings,
+        idle_spells: u64,
+        now: Nanos,
+    ) -> Option<Nanos> {
+        if !self.reviewed {
+            // If the worker has idled since, the overdraft delayed nobody who is waiting now.
+            if idle_spells != self.idle_spells {
+                self.paid_until = self.release;
+            }
+            self.review(worker);
+        }
+        let period_end = self.release.saturating_add(self.period);
+        if now > period_end {
+            self.paid_until = self.paid_until.max(now);
+        }
+        let overdraft = self.paid_until.saturating_sub(period_end);
+        let allowed = now.saturating_sub(period_end).saturating_add(self.period);
+        (overdraft < allowed).then(|| self.deadline.saturating_add(overdraft))
+    }
+
+    /// Sets the rate for a new job from the declared work, the measured work and the room left.
+    fn review(&mut self, worker: &mut Bookings) {
+        self.reviewed = true;
+        self.unbook(worker);
+        let period = self.period as f64;
+        let declared = self.declared.map_or(0.0, |work| work as f64 / period);
+        worker.declared += declared;
+        let headroom = (1.0 / worker.declared).clamp(1.0, HEADROOM);
+        let room = (BOOKABLE - worker.declared * headroom - worker.measured).max(0.0);
+
+        let overdraft = self.paid_until.saturating_sub(self.release);
+        let wanted = self
+            .estimate
+            .map_or(0.0, |work| (work + overdraft as f64 * self.rate) / period);
+        let most = if self.declared.is_some() {
+            declared * MOST_OVER_DECLARED
+        } else {
+            1.0
+        };
+        let measured = (wanted.min(most) - declared * headroom).clamp(0.0, room);
+        worker.measured += measured;
+        self.booked = Some(Bookings { declared, measured });
+
+        // A first job of unknown length borrows whatever is free.
+        let unknown = self.declared.is_none() && self.estimate.is_none();
+        self.rate = if unknown {
+            room
+        } else {
+            declared * headroom + measured
+        }
+        .max(LEAST_RATE);
+    }
+
+    pub(super) fn unbook(&mut self, worker: &mut Bookings) {
+        if let Some(booked) = self.booked.take() {
+            worker.declared = (worker.declared - booked.declared).max(0.0);
+            worker.measured = (worker.measured - booked.measured).max(0.0);
+        }
+    }
+
+    /// How long the job can run before it is postponed.
+    pub(super) fn slot(&self) -> Nanos {
+        let period_end = self.release.saturating_add(self.period);
+        let left = period_end.saturating_sub(self.paid_until) as f64 * self.rate;
+        (left as Nanos).max(OVERDRAWN_SLOT)
+    }
+
+    /// Counts a poll, against the reservation if it ran on it.
+    pub(super) fn charge(&mut self, used: Nanos, reserved: bool, idle_spells: u64, now: Nanos) {
+        self.used = self.used.saturating_add(used);
+        self.idle_spells = idle_spells;
+        if reserved {
+            // The current period, the one that may be overdrawn, and one to sit out.
+            let furthest = now.saturating_add(self.period.saturating_mul(3));
+            let cost = (used as f64 / self.rate) as Nanos;
+            self.paid_until = self
+                .paid_until
+                .saturating_add(cost)
+                .min(furthest.max(self.paid_until));
+        }
+        let Some((release, deadline)) = self.next_job.take() else {
+            return;
+        };
+        (self.release, self.deadline) = (release, deadline);
+        let work = self.used as f64;
+        let estimate = self.estimate.unwrap_or(work);
+        let gain = if work > estimate {
+            ESTIMATE_RISE
+        } else {
+            ESTIMATE_FALL
+        };
+        self.estimate = Some(estimate + gain * (work - estimate));
+        self.used = 0;
+        self.paid_until = self.paid_until.max(release);
+        self.reviewed = false;
+    }
+}

@@ -1,0 +1,131 @@
+//! What other workers, the balance loop and snapshots see of a scheduler, and take from it.
+
+use super::{Group, Scheduler, Task};
+use crate::{Nanos, Psc};
+
+/// The state of one group on one worker.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct LaneReport<'a, G> {
+    /// The lane's index.
+    pub lane: usize,
+    /// Its group.
+    pub group: &'a G,
+    /// The number of runnable tasks, apart from reserved jobs.
+    pub tasks: usize,
+    /// The sum of their weights.
+    pub task_weight: f64,
+    /// The group's last budget, in nanoseconds.
+    pub budget: f32,
+    /// Poll time so far, apart from reserved jobs.
+    pub shared_time: Nanos,
+    /// Whether the group's limit holds it back now.
+    pub held: bool,
+    /// How long the limit has held work back so far.
+    pub held_time: Nanos,
+}
+
+impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
+    /// Reports on every open lane.
+    pub fn lanes(&self) -> impl Iterator<Item = LaneReport<'_, G>> {
+        self.lanes.iter().map(|(index, lane)| LaneReport {
+            lane: index,
+            group: &lane.group,
+            tasks: lane.tasks.len(),
+            task_weight: lane.tasks.weight(),
+            budget: lane.budget,
+            shared_time: lane.shared_time,
+            held: lane.held_since.is_some(),
+            held_time: lane.held_time,
+        })
+    }
+
+    /// The fraction of the worker that is reserved for periodic tasks.
+    pub fn reserved(&self) -> f64 {
+        self.bookings.total()
+    }
+
+    /// The weight of the groups that compete now.
+    pub fn competing_weight(&self) -> f64 {
+        self.groups.weight()
+    }
+
+    /// Scales a group's weight on this worker, until its lane next runs out of work.
+    pub fn set_boost(&mut self, lane: usize, boost: f64) {
+        if let Some(lane) = self.lanes.get(lane) {
+            lane.boost = boost;
+        }
+    }
+
+    /// Closes the lanes that are out of the competition and whose group `is_gone`.
+    pub fn close_lanes(&mut self, mut is_gone: impl FnMut(&G) -> bool) -> Vec<G> {
+        let closed = self.lanes.0.iter_mut().filter_map(|lane| {
+            lane.take_if(|lane| {
+                lane.ticket.is_some() && lane.held_since.is_none() && is_gone(&lane.group)
+            })
+        });
+        closed.map(|lane| lane.group).collect()
+    }
+
+    /// Shows a lane's waiting tasks to `select`, and removes up to `limit` that it accepts.
+    /// Their debts go with them. Tasks that a limit holds back stay.
+    pub fn extract(
+        &mut self,
+        lane: usize,
+        limit: usize,
+        select: &mut dyn FnMut(&T) -> bool,
+        taken: &mut Vec<T>,
+        now: Nanos,
+    ) {
+        self.admit_arrivals(None, now);
+        if let Some(lane) = self
+            .lanes
+            .get(lane)
+            .filter(|lane| lane.held_since.is_none())
+        {
+            let before = taken.len();
+            lane.tasks.extract(limit, select, taken, now);
+            self.backlog -= taken.len() - before;
+        }
+    }
+
+    /// Removes every task and lane, for good.
+    pub fn close(&mut self, now: Nanos) -> Vec<T> {
+        self.abandon(now);
+        let mut tasks: Vec<T> = std::iter::from_fn(|| self.jobs.pop(now)).collect();
+        for mut lane in self.lanes.0.drain(..).flatten() {
+            lane.tasks
+                .extract(usize::MAX, &mut |_| true, &mut tasks, now);
+            tasks.append(&mut lane.held_jobs);
+        }
+        (self.backlog, self.jobs_waiting) = (0, 0);
+        tasks
+    }
+
+    /// Removes up to `limit` waiting tasks that can move to another worker.
+    pub fn steal(&mut self, limit: usize, taken: &mut Vec<T>, now: Nanos) {
+        self.admit_arrivals(None, now);
+        // Groups that wait for a turn go first. The visit takes nothing.
+        let mut lanes = Vec::new();
+        let mut note = |ticket: &super::Ticket| {
+            lanes.push(ticket.lane);
+            false
+        };
+        self.groups
+            .extract(usize::MAX, &mut note, &mut Vec::new(), now);
+        lanes.extend(self.current.as_ref().map(|ticket| ticket.lane));
+
+        let full = taken.len().saturating_add(limit);
+        for lane in lanes {
+            if taken.len() < full {
+                self.extract(
+                    lane,
+                    full - taken.len(),
+                    &mut |task| !task.is_periodic(),
+                    taken,
+                    now,
+                );
+            }
+        }
+    }
+}
