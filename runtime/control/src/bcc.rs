@@ -29,6 +29,12 @@ pub trait Bcc: Send + 'static {
         let _ = share;
         0.0
     }
+
+    /// Whether a process that yields or blocks keeps the rest of its budget for another slot in
+    /// the same round. It is asked once.
+    fn splits_budgets(&self) -> bool {
+        true
+    }
 }
 
 /// What was measured in one round. Times are in nanoseconds.

@@ -27,6 +27,9 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             if outcome == Outcome::Blocked {
                 lane.pardon(account, time, now);
             }
+            if !lane.tasks.splits_budgets && outcome != Outcome::Interrupted {
+                account.left = account.left.min(0.0);
+            }
         }
         account.last_poll = time as f32;
         account.since = now;

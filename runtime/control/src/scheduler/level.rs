@@ -47,6 +47,7 @@ pub(super) struct Level<P, Q> {
     debtors: BinaryHeap<Keyed<(u64, u64), P>>,
     debts_taken: u64,
     bcc: Box<dyn Bcc>,
+    pub(super) splits_budgets: bool,
     intervention: Box<dyn Intervention>,
     rounds_unchanged: u32,
     /// Runnable processes, the running one included, and their weight.
@@ -76,6 +77,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
             spent: Vec::new(),
             debtors: BinaryHeap::new(),
             debts_taken: 0,
+            splits_budgets: bcc.splits_budgets(),
             bcc,
             intervention,
             rounds_unchanged: 0,
@@ -136,7 +138,9 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
                 f64::from(account.granted) - account.left,
                 account.relief(now),
             );
-            account.debit(-refund);
+            if self.splits_budgets {
+                account.debit(-refund);
+            }
         } else {
             self.open_round_on_entry(&mut process, entry, now);
         }
