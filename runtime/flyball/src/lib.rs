@@ -1,1 +1,61 @@
 //! An async runtime whose scheduler is a feedback controller.
+//!
+//! Flyball polls futures in rounds. It times every poll, and feeds the times back into the
+//! budgets of the next round, so that weights, limits and deadlines hold whatever the length of
+//! each task's polls. Whatever tokio also has keeps tokio's name, signature and meaning.
+//!
+//! ```
+//! use std::time::Duration;
+//!
+//! # fn compress_a_block() {}
+//! # fn read_sensors() {}
+//! #[flyball::main]
+//! async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//!     // Weights divide the CPU among the groups that want it. A limit, in cores, is a hard cap.
+//!     let batch = flyball::Group::builder("batch").weight(1).limit(0.5).build();
+//!     batch.spawn(async {
+//!         loop {
+//!             compress_a_block();
+//!             flyball::checkpoint().await;
+//!         }
+//!     });
+//!
+//!     let control_loop = flyball::Periodic::new(Duration::from_millis(10))
+//!         .work(Duration::from_millis(2))
+//!         .spawn(|mut ticks| async move {
+//!             for _ in 0..5 {
+//!                 ticks.next().await;
+//!                 read_sensors();
+//!             }
+//!         })?;
+//!     Ok(control_loop.await?)
+//! }
+//! ```
+//!
+//! A poll cannot be preempted. Long work should call [`checkpoint`] now and then, and blocking
+//! calls belong in [`task::spawn_blocking`].
+
+mod blocking;
+mod clock;
+pub mod driver;
+mod group;
+mod periodic;
+mod raw;
+pub mod runtime;
+mod signal;
+mod sync;
+pub mod task;
+mod threads;
+pub mod time;
+mod timers;
+mod worker;
+
+pub use flyball_control as control;
+#[cfg(feature = "macros")]
+pub use flyball_macros::{main, test};
+
+pub use group::{Group, GroupBuilder};
+pub use periodic::{Periodic, PeriodicError, Ticks};
+pub use raw::DeadlineStats;
+pub use runtime::{Builder, Handle, Runtime};
+pub use task::{AbortHandle, JoinError, JoinHandle, JoinSet, checkpoint, spawn, yield_now};

@@ -62,7 +62,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     ) -> Option<T> {
         let tasks = &mut self.lanes.open(running.lane).tasks;
         let arrival = match outcome {
-            Outcome::Blocked | Outcome::Finished => {
+            Outcome::Blocked | Outcome::Withdrawn | Outcome::Finished => {
                 tasks.leave(task.account().weight, now);
                 return Some(task);
             }

@@ -78,6 +78,8 @@ pub enum Outcome {
     Interrupted,
     /// It waits for a wake.
     Blocked,
+    /// It is ready to run again, but the executor takes it away.
+    Withdrawn,
     /// It is done.
     Finished,
 }
@@ -184,10 +186,10 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         self.backlog + self.arrivals.len()
     }
 
-    /// Whether [`pick`](Self::pick) may have something to return.
+    /// The number of tasks that wait for the worker, periodic jobs included.
     #[inline]
-    pub fn has_work(&self) -> bool {
-        self.backlog() + self.jobs_waiting > 0
+    pub fn runnable(&self) -> usize {
+        self.backlog() + self.jobs_waiting
     }
 
     /// The last round that ended, once: of the groups if several compete, or else of the tasks.

@@ -57,14 +57,15 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         }
     }
 
-    /// Closes the lanes that are out of the competition and whose group `is_gone`.
-    pub fn close_lanes(&mut self, mut is_gone: impl FnMut(&G) -> bool) -> Vec<G> {
+    /// Closes the lanes that are out of the competition and whose group `is_gone`, and
+    /// returns their number.
+    pub fn close_lanes(&mut self, mut is_gone: impl FnMut(&G) -> bool) -> usize {
         let closed = self.lanes.0.iter_mut().filter_map(|lane| {
             lane.take_if(|lane| {
                 lane.ticket.is_some() && lane.held_since.is_none() && is_gone(&lane.group)
             })
         });
-        closed.map(|lane| lane.group).collect()
+        closed.count()
     }
 
     /// Shows a lane's waiting tasks to `select`, and removes up to `limit` that it accepts.
@@ -77,7 +78,6 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         taken: &mut Vec<T>,
         now: Nanos,
     ) {
-        self.admit_arrivals(None, now);
         if let Some(lane) = self
             .lanes
             .get(lane)

@@ -1,0 +1,238 @@
+//! The allocation, and the operations that depend on the future's type.
+
+use std::any::Any;
+use std::marker::PhantomData;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::Pin;
+use std::ptr::NonNull;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use flyball_control::scheduler::Account;
+
+use super::info::Times;
+use super::state::State;
+use super::{Info, Join, JoinError, Placement, Runnable, Schedule, TaskRef, contain_panic};
+use crate::sync::UnsafeCell;
+
+pub(super) struct Header {
+    pub(super) state: State,
+    pub(super) vtable: &'static Vtable,
+    pub(super) info: Info,
+    pub(super) owned: UnsafeCell<Owned>,
+    pub(super) times: Times,
+    pub(super) joiner: UnsafeCell<Option<Waker>>,
+}
+
+/// The fields that belong to the holder of the `Runnable`.
+#[derive(Default)]
+pub(super) struct Owned {
+    pub(super) account: Account,
+    pub(super) home: Option<Arc<dyn Schedule>>,
+    pub(super) placement: Placement,
+}
+
+pub(super) struct Vtable {
+    /// Polls the future, or with no context drops it. Returns whether the task is now complete.
+    pub(super) advance: unsafe fn(NonNull<Header>, Option<&mut Context<'_>>) -> bool,
+    /// Moves the output into an `Option<Result<Output, JoinError>>`.
+    pub(super) take_output: unsafe fn(NonNull<Header>, *mut ()),
+    pub(super) free: unsafe fn(NonNull<Header>),
+}
+
+/// The header comes first, so a pointer to it is a pointer to the cell.
+#[repr(C)]
+struct Cell<F: Future> {
+    header: Header,
+    stage: UnsafeCell<Stage<F>>,
+}
+
+enum Stage<F: Future> {
+    Pending(F),
+    Done(Result<F::Output, JoinError>),
+    Empty,
+}
+
+/// Makes a task. It runs once the `Runnable` is polled.
+#[inline]
+pub(crate) fn allocate<F>(future: F, info: Info) -> (Runnable, TaskRef, Join<F::Output>)
+where
+    F: Future + Send + 'static,
+    F::Output: Send,
+{
+    // SAFETY: the future and its output may be on any thread.
+    unsafe { allocate_local(future, info) }
+}
+
+/// Makes a task whose future need not be `Send`.
+///
+/// # Safety
+///
+/// The `Runnable`, and each later one that a wake makes, must be polled or cancelled only on this
+/// thread.
+#[inline]
+pub(crate) unsafe fn allocate_local<F>(
+    future: F,
+    info: Info,
+) -> (Runnable, TaskRef, Join<F::Output>)
+where
+    F: Future + 'static,
+{
+    let cell = Box::new(Cell {
+        header: Header {
+            state: State::new(),
+            vtable: &Vtable {
+                advance: advance::<F>,
+                take_output: take_output::<F>,
+                free: free::<F>,
+            },
+            info,
+            owned: UnsafeCell::new(Owned::default()),
+            times: Times::default(),
+            joiner: UnsafeCell::new(None),
+        },
+        stage: UnsafeCell::new(Stage::Pending(future)),
+    });
+    let header = NonNull::from(Box::leak(cell)).cast();
+    (
+        Runnable(header),
+        TaskRef(header),
+        Join {
+            header,
+            output: PhantomData,
+        },
+    )
+}
+
+/// Drops what a stage holds, in place since a future is pinned, and returns the panic if any.
+///
+/// # Safety
+///
+/// The caller has sole access to `stage`.
+#[inline]
+unsafe fn clear<F: Future>(stage: *mut Stage<F>) -> Option<Box<dyn Any + Send>> {
+    // SAFETY: the stage is valid and ours. It counts as dropped even if its destructor panics,
+    // and is overwritten before anything else reads it.
+    unsafe {
+        let dropped = catch_unwind(AssertUnwindSafe(|| stage.drop_in_place()));
+        stage.write(Stage::Empty);
+        dropped.err()
+    }
+}
+
+/// Drops a future that panics while the panic still unwinds, as if it had lived on the stack.
+/// Poison flags and guards in it rely on that.
+struct ClearOnUnwind<F: Future>(*mut Stage<F>);
+
+impl<F: Future> Drop for ClearOnUnwind<F> {
+    fn drop(&mut self) {
+        // SAFETY: made only in `poll_future`, whose access this is, after its borrow has ended.
+        let second_panic = unsafe { clear(self.0) };
+        contain_panic(|| drop(second_panic));
+    }
+}
+
+/// # Safety
+///
+/// The caller has sole access to `stage`, which never moves.
+#[inline(always)]
+unsafe fn poll_future<F: Future>(stage: *mut Stage<F>, cx: &mut Context<'_>) -> Poll<F::Output> {
+    let guard = ClearOnUnwind(stage);
+    // SAFETY: the caller gives sole access.
+    let Stage::Pending(future) = (unsafe { &mut *stage }) else {
+        unreachable!("a task is polled only until it is complete");
+    };
+    // SAFETY: the future stays in its allocation until `clear` drops it there.
+    let poll = unsafe { Pin::new_unchecked(future) }.poll(cx);
+    std::mem::forget(guard);
+    poll
+}
+
+/// # Safety
+///
+/// `header` is of a `Cell<F>`, and the caller holds its `Runnable`.
+unsafe fn advance<F: Future>(header: NonNull<Header>, cx: Option<&mut Context<'_>>) -> bool {
+    // SAFETY: the `Runnable` keeps the cell alive.
+    let cell = unsafe { header.cast::<Cell<F>>().as_ref() };
+    let id = cell.header.info.id;
+    let is_done = cell.stage.with_mut(|stage| {
+        // SAFETY: the `Runnable` gives sole access to the stage until `COMPLETE` is set.
+        let polled =
+            cx.map(|cx| catch_unwind(AssertUnwindSafe(|| unsafe { poll_future(stage, cx) })));
+        let mut result = match polled {
+            Some(Ok(Poll::Pending)) => return false,
+            Some(Ok(Poll::Ready(output))) => Ok(output),
+            Some(Err(panic)) => Err(JoinError::new(id, Some(panic))),
+            None => Err(JoinError::new(id, None)),
+        };
+        // SAFETY: as above.
+        if let Some(panic) = unsafe { clear(stage) } {
+            let replaced = std::mem::replace(&mut result, Err(JoinError::new(id, Some(panic))));
+            contain_panic(|| drop(replaced));
+        }
+        // SAFETY: as above, and the stage is empty.
+        unsafe { stage.write(Stage::Done(result)) };
+        true
+    });
+    if !is_done {
+        return false;
+    }
+
+    let audience = cell.header.state.complete();
+    if !audience.handle {
+        // SAFETY: with no handle, nobody else reads the output.
+        let panic = cell.stage.with_mut(|stage| unsafe { clear(stage) });
+        contain_panic(|| drop(panic));
+    } else if audience.joiner {
+        // SAFETY: `JOINER` was set at completion, so the field is ours from now on.
+        let joiner = cell
+            .header
+            .joiner
+            .with_mut(|joiner| unsafe { (*joiner).take() });
+        contain_panic(|| joiner.into_iter().for_each(Waker::wake));
+    }
+    true
+}
+
+/// # Safety
+///
+/// `header` is of a complete `Cell<F>` whose `Join` the caller holds, and `slot` points to an
+/// `Option<Result<F::Output, JoinError>>`.
+unsafe fn take_output<F: Future>(header: NonNull<Header>, slot: *mut ()) {
+    // SAFETY: after completion the stage belongs to the `Join`, and holds no pinned future.
+    unsafe {
+        header.cast::<Cell<F>>().as_ref().stage.with_mut(|stage| {
+            if let Stage::Done(_) = &*stage
+                && let Stage::Done(result) = stage.replace(Stage::Empty)
+            {
+                *slot.cast() = Some(result);
+            }
+        });
+    }
+}
+
+/// # Safety
+///
+/// `header` is of a `Cell<F>` to which no reference is left.
+unsafe fn free<F: Future>(header: NonNull<Header>) {
+    // SAFETY: the pointer came from a `Box`. The task is complete and its `Join` is gone, so the
+    // stage is empty and no user code runs.
+    drop(unsafe { Box::from_raw(header.cast::<Cell<F>>().as_ptr()) });
+}
+
+/// Drops `references` to a task.
+///
+/// # Safety
+///
+/// The caller holds that many, and does not use them again.
+#[inline]
+pub(super) unsafe fn release(header: NonNull<Header>, references: usize) {
+    // SAFETY: the references keep the task alive until the count falls, and if they were the
+    // last then nobody else can reach it.
+    unsafe {
+        let free = header.as_ref().vtable.free;
+        if header.as_ref().state.release(references) {
+            free(header);
+        }
+    }
+}

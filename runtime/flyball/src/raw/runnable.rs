@@ -1,0 +1,247 @@
+//! The right to poll a task.
+
+use std::fmt;
+use std::ptr::NonNull;
+use std::sync::Arc;
+use std::task::Context;
+
+use flyball_control::scheduler::{Account, Accounted, Reservation, Task};
+use flyball_control::{Job, Process};
+
+use super::cell::{Header, Owned, release};
+use super::current::Scope;
+use super::info::Times;
+use super::{Info, TaskRef, waker};
+
+/// Where a task goes when it is woken.
+pub(crate) trait Schedule: Send + Sync {
+    /// Queues `task`. The task has given up `self`, and needs a home again before it next sleeps.
+    ///
+    /// This runs in the waker's caller, so it must not poll or drop a future.
+    fn schedule(self: Arc<Self>, task: Runnable);
+}
+
+/// Where a runtime keeps a task.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Placement {
+    /// The worker whose registry lists it, and its key there.
+    pub(crate) registry: u16,
+    pub(crate) key: u32,
+    /// The worker that is its home.
+    pub(crate) worker: u16,
+}
+
+/// A task that is ready to be polled, as a [`Psc`](crate::control::Psc) holds it.
+///
+/// A PSC must give back every one that it takes. One that is dropped never runs again, and its
+/// runtime cannot shut down.
+#[must_use]
+pub struct Runnable(pub(super) NonNull<Header>);
+
+// SAFETY: the future is touched only by `poll` and `cancel`, which are private to this crate,
+// and `allocate_local` obliges its caller to keep those on the right thread.
+unsafe impl Send for Runnable {}
+
+/// The result of a poll. The task comes with it, since its time is still to be charged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Polled {
+    /// It woke itself.
+    Yielded,
+    /// It is waiting, though another thread may have woken it already.
+    Blocked,
+    /// It is complete, and must go to [`Runnable::finish`].
+    Complete,
+}
+
+/// The last trace of a complete task in its scheduler.
+pub(crate) struct Finished(TaskRef);
+
+impl Runnable {
+    #[inline(always)]
+    fn header(&self) -> &Header {
+        // SAFETY: a `Runnable` holds a reference.
+        unsafe { self.0.as_ref() }
+    }
+
+    #[inline(always)]
+    fn owned(&mut self) -> &mut Owned {
+        // SAFETY: these fields belong to the one `Runnable`, which is borrowed mutably.
+        self.header().owned.with_mut(|owned| unsafe { &mut *owned })
+    }
+
+    #[inline(always)]
+    pub(crate) fn info(&self) -> &Info {
+        &self.header().info
+    }
+
+    /// The name that the task was spawned with.
+    pub fn name(&self) -> Option<&str> {
+        self.info().name().map(|name| &**name)
+    }
+
+    #[inline(always)]
+    pub(crate) fn times(&self) -> &Times {
+        &self.header().times
+    }
+
+    #[inline(always)]
+    pub(crate) fn placement(&mut self) -> &mut Placement {
+        &mut self.owned().placement
+    }
+
+    /// Says where wakes send the task.
+    #[inline(always)]
+    pub(crate) fn set_home(&mut self, home: Arc<dyn Schedule>) {
+        self.owned().home = Some(home);
+    }
+
+    #[inline(always)]
+    pub(super) fn send_home(mut self) {
+        let home = self
+            .owned()
+            .home
+            .take()
+            .expect("a task has a home before it sleeps");
+        home.schedule(self);
+    }
+
+    /// Polls the future, or drops it if the task was aborted. Panics are caught.
+    #[inline(always)]
+    pub(crate) fn poll(&mut self) -> Polled {
+        let header = self.header();
+        let cancelled = header.state.begin_poll();
+        let scope = Scope::task(Some(header.info.id), self.0.as_ptr().addr());
+        // SAFETY: the `Runnable` outlives the waker, and is what `advance` requires.
+        let complete = unsafe {
+            let waker = waker::borrowed(self.0);
+            let mut cx = Context::from_waker(&waker);
+            (header.vtable.advance)(self.0, (!cancelled).then_some(&mut cx))
+        };
+        if complete {
+            Polled::Complete
+        } else if scope.woke_itself() {
+            Polled::Yielded
+        } else {
+            Polled::Blocked
+        }
+    }
+
+    /// Lends the task's waker to another future, which `poll` polls. When that returns `true`,
+    /// the task is cancelled. This is how the future of a `block_on` takes its turn.
+    pub(crate) fn poll_proxy(&mut self, poll: impl FnOnce(&mut Context<'_>) -> bool) -> Polled {
+        self.header().state.begin_poll();
+        let scope = Scope::task(None, self.0.as_ptr().addr());
+        // SAFETY: the `Runnable` outlives the waker.
+        let waker = unsafe { waker::borrowed(self.0) };
+        if poll(&mut Context::from_waker(&waker)) {
+            self.drop_future();
+            Polled::Complete
+        } else if scope.woke_itself() {
+            Polled::Yielded
+        } else {
+            Polled::Blocked
+        }
+    }
+
+    fn drop_future(&mut self) {
+        let _scope = Scope::task(Some(self.info().id), self.0.as_ptr().addr());
+        assert!(
+            !self.header().state.is_complete(),
+            "a task is complete only once"
+        );
+        // SAFETY: this is the task's `Runnable`.
+        unsafe { (self.header().vtable.advance)(self.0, None) };
+    }
+
+    /// Drops the future without polling it. Its handle resolves as cancelled.
+    pub(crate) fn cancel(mut self) {
+        self.drop_future();
+        self.finish();
+    }
+
+    /// Lets a blocked task sleep until its next wake, or gives it back if that has come already.
+    #[inline(always)]
+    pub(crate) fn sleep(self) -> Option<Self> {
+        if self.header().state.sleep() {
+            None
+        } else {
+            Some(self)
+        }
+    }
+
+    /// Gives up a task that is complete.
+    #[inline]
+    pub(crate) fn finish(mut self) -> Finished {
+        // Freeing a live future could drop it on the wrong thread.
+        assert!(
+            self.header().state.is_complete(),
+            "only a complete task is finished"
+        );
+        // Wakers may outlive the runtime, and should not keep its memory.
+        self.owned().home = None;
+        Finished(TaskRef(self.0))
+    }
+}
+
+impl Finished {
+    /// Drops this and the registry's reference in one step.
+    #[inline]
+    pub(crate) fn release_with(self, registered: TaskRef) {
+        if self.0.0 == registered.0 {
+            let header = registered.0;
+            std::mem::forget((self, registered));
+            // SAFETY: both references were ours, and both are forgotten.
+            unsafe { release(header, 2) }
+        }
+    }
+}
+
+impl Process for Runnable {
+    #[inline]
+    fn id(&self) -> u64 {
+        self.info().id.get()
+    }
+
+    #[inline]
+    fn weight(&self) -> f64 {
+        f64::from(self.info().weight)
+    }
+
+    #[inline]
+    fn job(&self) -> Option<Job> {
+        self.reservation(|reservation| reservation.job())
+    }
+}
+
+impl Accounted for Runnable {
+    #[inline(always)]
+    fn account(&mut self) -> &mut Account {
+        &mut self.owned().account
+    }
+}
+
+impl Task for Runnable {
+    #[inline(always)]
+    fn lane(&self) -> usize {
+        self.info().lane as usize
+    }
+
+    #[inline(always)]
+    fn is_periodic(&self) -> bool {
+        self.info().periodic().is_some()
+    }
+
+    #[inline]
+    fn reservation<R>(&self, visit: impl FnOnce(&mut Reservation) -> R) -> Option<R> {
+        Some(visit(&mut self.info().periodic()?.reservation.lock()))
+    }
+}
+
+impl fmt::Debug for Runnable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Runnable")
+            .field("id", &self.info().id)
+            .field("name", &self.name())
+            .finish()
+    }
+}

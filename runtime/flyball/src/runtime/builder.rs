@@ -1,0 +1,408 @@
+use std::marker::PhantomData;
+use std::num::NonZeroUsize;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fmt, io, thread};
+
+use flyball_control::policies::Cascade;
+use flyball_control::{Bcc, Gains, Intervention, Nanos, OutOfRange, Psc, Round, nanos};
+
+use super::{Handle, LocalOptions, LocalRuntime, Runtime, Stall, environment};
+use crate::driver::Driver;
+use crate::task::Runnable;
+use crate::threads::ThreadSettings;
+use crate::worker::{Config, Policies, Shared};
+
+/// Long enough that a round costs well under 1%, and short enough to go unnoticed in a request.
+const DEFAULT_ROUND: Duration = Duration::from_millis(1);
+
+/// Below this a round costs more than its polls. Above it, budgets outgrow the bound on credit.
+const ROUNDS: RangeInclusive<Duration> = Duration::from_micros(1)..=Duration::from_secs(1);
+
+/// Longer than the kernel's usual time slice, so that a busy machine does not look like a stall.
+const DEFAULT_STALL_THRESHOLD: Duration = Duration::from_millis(10);
+
+/// Enough for several tasks on each worker to block at once, without crowding the cores.
+const SPARE_THREADS_PER_WORKER: usize = 8;
+
+/// As in tokio.
+const DEFAULT_MAX_BLOCKING_THREADS: usize = 512;
+const DEFAULT_KEEP_ALIVE: Duration = Duration::from_secs(10);
+
+/// A task names its worker in 16 bits.
+const MOST_WORKERS: usize = u16::MAX as usize;
+
+pub(super) fn check_round(setting: &'static str, round: Duration) -> Result<Nanos, OutOfRange> {
+    if ROUNDS.contains(&round) {
+        Ok(nanos(round))
+    } else {
+        Err(OutOfRange::new(
+            setting,
+            round,
+            format!("from {:?} to {:?}", ROUNDS.start(), ROUNDS.end()),
+        ))
+    }
+}
+
+/// Configures and builds a [`Runtime`].
+///
+/// ```
+/// let runtime = flyball::Builder::new_multi_thread()
+///     .worker_threads(2)
+///     .round(std::time::Duration::from_micros(500))
+///     .build()?;
+/// assert_eq!(runtime.block_on(async { 1 + 1 }), 2);
+/// # std::io::Result::Ok(())
+/// ```
+pub struct Builder {
+    config: Config,
+    workers: Option<usize>,
+    round: Option<Duration>,
+    stall_threshold: Option<Duration>,
+    max_spare_threads: Option<usize>,
+    gains: Gains,
+}
+
+impl Builder {
+    /// A runtime with one worker, which runs on the thread that calls `block_on`.
+    pub fn new_current_thread() -> Self {
+        Self::new(false)
+    }
+
+    /// A runtime whose workers run on threads of their own.
+    pub fn new_multi_thread() -> Self {
+        Self::new(true)
+    }
+
+    fn new(multi_thread: bool) -> Self {
+        let config = Config {
+            multi_thread,
+            workers: 1,
+            name: None,
+            local_thread: None,
+            round: nanos(DEFAULT_ROUND),
+            stall_threshold: DEFAULT_STALL_THRESHOLD,
+            max_spare_threads: 0,
+            max_blocking_threads: DEFAULT_MAX_BLOCKING_THREADS,
+            keep_alive: DEFAULT_KEEP_ALIVE,
+            start_paused: false,
+            threads: ThreadSettings {
+                name: Arc::new(|| "flyball-worker".to_owned()),
+                stack_size: None,
+                on_start: None,
+                on_stop: None,
+            },
+            policies: Policies::default(),
+            driver: None,
+            on_park: None,
+            on_unpark: None,
+            on_round: None,
+            on_stall: None,
+        };
+        Self {
+            config,
+            workers: None,
+            round: None,
+            stall_threshold: None,
+            max_spare_threads: None,
+            gains: Gains::default(),
+        }
+    }
+
+    /// Sets the number of workers of a multi-thread runtime. The default is one for each core.
+    ///
+    /// # Panics
+    ///
+    /// Panics if `workers` is zero or above 65,535.
+    #[track_caller]
+    pub fn worker_threads(&mut self, workers: usize) -> &mut Self {
+        assert!(
+            workers > 0,
+            "Worker threads cannot be set to 0: a runtime needs from 1 to {MOST_WORKERS}"
+        );
+        assert!(
+            workers <= MOST_WORKERS,
+            "Worker threads cannot be set to {workers}: a runtime needs from 1 to {MOST_WORKERS}"
+        );
+        self.workers = Some(workers);
+        self
+    }
+
+    /// Sets τr°, the length that the controller holds a busy round to: from 1 µs to 1 s.
+    ///
+    /// The default is `FLYBALL_ROUND` if that is set, and otherwise 1 ms.
+    pub fn round(&mut self, round: Duration) -> &mut Self {
+        self.round = Some(round);
+        self
+    }
+
+    /// Sets how long a poll may run before it is reported and, on a multi-thread runtime, before
+    /// a spare thread takes over its worker. `Duration::MAX` turns both off.
+    ///
+    /// The default is `FLYBALL_STALL_THRESHOLD` if that is set, and otherwise 10 ms.
+    pub fn stall_threshold(&mut self, threshold: Duration) -> &mut Self {
+        self.stall_threshold = Some(threshold);
+        self
+    }
+
+    /// Sets how many stalled polls can be relieved at once. The default is 8 for each worker.
+    pub fn max_spare_threads(&mut self, threads: usize) -> &mut Self {
+        self.max_spare_threads = Some(threads);
+        self
+    }
+
+    /// Sets the gains of the cascade.
+    pub fn gains(&mut self, gains: Gains) -> &mut Self {
+        self.gains = gains;
+        self
+    }
+
+    /// Replaces the PSC that orders the tasks of each group. `make` is called for each group on
+    /// each worker.
+    pub fn psc<P: Psc<Runnable>>(
+        &mut self,
+        make: impl Fn() -> P + Send + Sync + 'static,
+    ) -> &mut Self {
+        self.config.policies.psc = Some(Arc::new(move || Box::new(make())));
+        self
+    }
+
+    /// Replaces the BCC that budgets the tasks of each group. Between groups the cascade stays.
+    pub fn bcc<B: Bcc>(&mut self, make: impl Fn() -> B + Send + Sync + 'static) -> &mut Self {
+        self.config.policies.bcc = Some(Arc::new(move || Box::new(make())));
+        self
+    }
+
+    /// Replaces the policy that decides when the BCC computes new budgets.
+    pub fn intervention<I: Intervention>(
+        &mut self,
+        make: impl Fn() -> I + Send + Sync + 'static,
+    ) -> &mut Self {
+        self.config.policies.intervention = Some(Arc::new(move || Box::new(make())));
+        self
+    }
+
+    /// Calls `hook` with a worker's index and each round that it ends: of its groups when several
+    /// compete, and otherwise of the one group's tasks. It runs between polls, so keep it short.
+    pub fn on_round(&mut self, hook: impl Fn(usize, &Round) + Send + Sync + 'static) -> &mut Self {
+        self.config.on_round = Some(Arc::new(hook));
+        self
+    }
+
+    /// Calls `callback` for each stall, in place of the `tracing` warning. It runs on the thread
+    /// that watches for stalls, so keep it short.
+    pub fn on_stall(&mut self, callback: impl Fn(&Stall) + Send + Sync + 'static) -> &mut Self {
+        self.config.on_stall = Some(Arc::new(callback));
+        self
+    }
+
+    /// Has the workers wait for I/O through `driver`, which must serve no other runtime.
+    pub fn driver(&mut self, driver: Arc<dyn Driver>) -> &mut Self {
+        self.config.driver = Some(driver);
+        self
+    }
+
+    /// Starts with the clock [paused](crate::time::pause). For a current-thread runtime only.
+    pub fn start_paused(&mut self, paused: bool) -> &mut Self {
+        self.config.start_paused = paused;
+        self
+    }
+
+    /// Has no effect, since timers are always on.
+    pub fn enable_time(&mut self) -> &mut Self {
+        self
+    }
+
+    /// Has no effect, since timers are always on and I/O comes from the [`driver`](Self::driver).
+    pub fn enable_all(&mut self) -> &mut Self {
+        self
+    }
+
+    /// Names the runtime.
+    ///
+    /// # Panics
+    ///
+    /// Panics if `name` is blank.
+    #[track_caller]
+    pub fn name(&mut self, name: impl Into<String>) -> &mut Self {
+        let name = name.into();
+        assert!(!name.trim().is_empty(), "runtime name shouldn't be empty");
+        self.config.name = Some(name);
+        self
+    }
+
+    /// Bounds the pool for `spawn_blocking`, and the threads in `block_in_place`. The default is
+    /// 512.
+    ///
+    /// # Panics
+    ///
+    /// Panics if `threads` is zero.
+    #[track_caller]
+    pub fn max_blocking_threads(&mut self, threads: usize) -> &mut Self {
+        assert!(threads > 0, "Max blocking threads cannot be set to 0");
+        self.config.max_blocking_threads = threads;
+        self
+    }
+
+    /// Sets how long a blocking or spare thread waits for work before it ends. The default is
+    /// 10 s.
+    pub fn thread_keep_alive(&mut self, keep_alive: Duration) -> &mut Self {
+        self.config.keep_alive = keep_alive;
+        self
+    }
+
+    /// Names the worker and blocking threads. The default is `flyball-worker`.
+    pub fn thread_name(&mut self, name: impl Into<String>) -> &mut Self {
+        let name = name.into();
+        self.thread_name_fn(move || name.clone())
+    }
+
+    /// Names each worker and blocking thread as it starts.
+    pub fn thread_name_fn(
+        &mut self,
+        name: impl Fn() -> String + Send + Sync + 'static,
+    ) -> &mut Self {
+        self.config.threads.name = Arc::new(name);
+        self
+    }
+
+    /// Sets the stack size of worker and blocking threads, in bytes.
+    pub fn thread_stack_size(&mut self, bytes: usize) -> &mut Self {
+        self.config.threads.stack_size = Some(bytes);
+        self
+    }
+
+    /// Calls `hook` on each worker and blocking thread when it starts.
+    pub fn on_thread_start(&mut self, hook: impl Fn() + Send + Sync + 'static) -> &mut Self {
+        self.config.threads.on_start = Some(Arc::new(hook));
+        self
+    }
+
+    /// Calls `hook` on each worker and blocking thread before it ends.
+    pub fn on_thread_stop(&mut self, hook: impl Fn() + Send + Sync + 'static) -> &mut Self {
+        self.config.threads.on_stop = Some(Arc::new(hook));
+        self
+    }
+
+    /// Calls `hook` when a worker has nothing to do. If it spawns or wakes a task, the worker
+    /// does not park.
+    pub fn on_thread_park(&mut self, hook: impl Fn() + Send + Sync + 'static) -> &mut Self {
+        self.config.on_park = Some(Arc::new(hook));
+        self
+    }
+
+    /// Calls `hook` when a worker carries on after [`on_thread_park`](Self::on_thread_park).
+    pub fn on_thread_unpark(&mut self, hook: impl Fn() + Send + Sync + 'static) -> &mut Self {
+        self.config.on_unpark = Some(Arc::new(hook));
+        self
+    }
+
+    /// Builds the runtime, and starts its threads.
+    ///
+    /// # Errors
+    ///
+    /// Fails with [`io::ErrorKind::InvalidInput`] and an [`OutOfRange`] for a setting or a
+    /// `FLYBALL_*` variable that is not allowed, and with the system's error if it refuses a
+    /// thread.
+    pub fn build(&mut self) -> io::Result<Runtime> {
+        start(self.checked()?)
+    }
+
+    /// Builds a runtime that stays on this thread.
+    ///
+    /// # Errors
+    ///
+    /// As [`build`](Self::build).
+    ///
+    /// # Panics
+    ///
+    /// Panics if the builder is for a multi-thread runtime.
+    #[track_caller]
+    pub fn build_local(&mut self, _options: LocalOptions) -> io::Result<LocalRuntime> {
+        assert!(
+            !self.config.multi_thread,
+            "multi_thread is not supported for LocalRuntime; use `new_current_thread`"
+        );
+        let runtime = start(Config {
+            local_thread: Some(thread::current().id()),
+            ..self.checked()?
+        })?;
+        Ok(LocalRuntime {
+            runtime,
+            thread_bound: PhantomData,
+        })
+    }
+
+    pub(crate) fn checked(&self) -> Result<Config, OutOfRange> {
+        let mut config = self.config.clone();
+        config.policies.cascade = Cascade::new(self.gains)?;
+        if let Some((setting, round)) = choose("round", self.round, environment::ROUND)? {
+            config.round = check_round(setting, round)?;
+        }
+        if let Some((setting, threshold)) = choose(
+            "stall_threshold",
+            self.stall_threshold,
+            environment::STALL_THRESHOLD,
+        )? {
+            if threshold.is_zero() {
+                return Err(OutOfRange::new(setting, threshold, "above zero"));
+            }
+            config.stall_threshold = threshold;
+        }
+        if config.multi_thread {
+            if config.start_paused {
+                return Err(OutOfRange::new(
+                    "start_paused",
+                    true,
+                    "false unless the runtime is `current_thread`",
+                ));
+            }
+            let cores = || thread::available_parallelism().map_or(1, NonZeroUsize::get);
+            config.workers = self.workers.unwrap_or_else(cores);
+            config.max_spare_threads = self
+                .max_spare_threads
+                .unwrap_or(SPARE_THREADS_PER_WORKER * config.workers);
+        }
+        Ok(config)
+    }
+}
+
+/// The value that the code set, or else that of the variable, with the name to blame for it.
+fn choose(
+    setting: &'static str,
+    value: Option<Duration>,
+    variable: &'static str,
+) -> Result<Option<(&'static str, Duration)>, OutOfRange> {
+    let from_environment = environment::duration(variable)?.map(|value| (variable, value));
+    Ok(value.map(|value| (setting, value)).or(from_environment))
+}
+
+fn start(config: Config) -> io::Result<Runtime> {
+    let shared = Shared::new(config);
+    if shared.config.multi_thread
+        && let Err(error) = shared.start_workers().and_then(|()| shared.start_monitor())
+    {
+        shared.shut_down(None);
+        return Err(io::Error::new(
+            error.kind(),
+            format!("could not start the runtime's threads: {error}"),
+        ));
+    }
+    Ok(Runtime {
+        handle: Handle(shared),
+        patience: None,
+    })
+}
+
+impl fmt::Debug for Builder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder")
+            .field("multi_thread", &self.config.multi_thread)
+            .field("worker_threads", &self.workers)
+            .field("round", &self.round)
+            .field("stall_threshold", &self.stall_threshold)
+            .field("gains", &self.gains)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,61 @@
+//! Settings from the environment, for programs whose code sets none.
+
+use std::env;
+use std::time::Duration;
+
+use flyball_control::OutOfRange;
+
+pub(super) const ROUND: &str = "FLYBALL_ROUND";
+pub(super) const STALL_THRESHOLD: &str = "FLYBALL_STALL_THRESHOLD";
+
+/// The seconds in each unit.
+const UNITS: [(&str, f64); 6] = [
+    ("ns", 1e-9),
+    ("us", 1e-6),
+    ("µs", 1e-6),
+    ("μs", 1e-6),
+    ("ms", 1e-3),
+    ("s", 1.0),
+];
+
+/// Reads a duration such as `500us`. An empty variable counts as unset.
+pub(super) fn duration(variable: &'static str) -> Result<Option<Duration>, OutOfRange> {
+    let Some(value) = env::var_os(variable).filter(|value| !value.is_empty()) else {
+        return Ok(None);
+    };
+    match value.to_str().and_then(parse) {
+        Some(duration) => Ok(Some(duration)),
+        None => Err(OutOfRange::new(
+            variable,
+            value,
+            "a number with a unit of ns, us, ms or s, such as 500us",
+        )),
+    }
+}
+
+fn parse(text: &str) -> Option<Duration> {
+    let text = text.trim().to_lowercase();
+    let (number, seconds) = UNITS
+        .iter()
+        .find_map(|&(unit, seconds)| Some((text.strip_suffix(unit)?, seconds)))?;
+    Duration::try_from_secs_f64(number.trim().parse::<f64>().ok()? * seconds).ok()
+}
+
+#[cfg(all(test, not(flyball_loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn units_are_read_in_any_case_and_spacing() {
+        for text in ["500us", " 500 US ", "500µs", "0.5ms", "500000ns", "0.0005s"] {
+            assert_eq!(parse(text), Some(Duration::from_micros(500)), "{text}");
+        }
+    }
+
+    #[test]
+    fn anything_else_is_refused() {
+        for text in ["500", "ms", "-1ms", "1 minute", "NaNs", "infs", "1,5ms"] {
+            assert_eq!(parse(text), None, "{text}");
+        }
+    }
+}

@@ -1,0 +1,43 @@
+use super::JoinHandle;
+use crate::Handle;
+use crate::raw::current;
+use crate::worker::context::{self, Entered};
+
+/// Runs a blocking function on a bounded pool of threads. Budgets do not govern it.
+///
+/// # Panics
+///
+/// Panics outside a runtime.
+#[track_caller]
+pub fn spawn_blocking<F, R>(job: F) -> JoinHandle<R>
+where
+    F: FnOnce() -> R + Send + 'static,
+    R: Send + 'static,
+{
+    Handle::current().spawn_blocking(job)
+}
+
+/// Runs a blocking function on this thread, while a spare thread takes over its worker.
+///
+/// The time inside is not charged to the task. Other futures within the same task do not run
+/// meanwhile. Outside a runtime it just calls `job`.
+///
+/// # Panics
+///
+/// Panics on a current-thread runtime and inside a [`LocalSet`](super::LocalSet), whose tasks
+/// cannot move to another thread. Use [`spawn_blocking`] there.
+#[track_caller]
+pub fn block_in_place<F: FnOnce() -> R, R>(job: F) -> R {
+    match context::entered() {
+        Entered::No => return job(),
+        Entered::Pinned => panic!(
+            "can call blocking only when running on the multi-threaded runtime, outside a `LocalSet`; use `spawn_blocking`"
+        ),
+        Entered::Movable => {}
+    }
+    let _outside = context::leave_to_block();
+    current::without_bound(|| match Handle::try_current() {
+        Ok(Handle(shared)) => shared.allow_blocking(job),
+        Err(_) => job(),
+    })
+}

@@ -1,0 +1,102 @@
+use std::panic::Location;
+
+use super::JoinHandle;
+use crate::group::check_weight;
+use crate::raw::{Extra, Info};
+use crate::{Group, Handle};
+
+/// Spawns a task with a name, a weight or a group.
+///
+/// ```
+/// # #[flyball::main(flavor = "current_thread")]
+/// # async fn main() {
+/// let indexer = flyball::task::Builder::new().name("indexer").weight(3).spawn(async { 7 });
+/// assert_eq!(indexer.await.unwrap(), 7);
+/// # }
+/// ```
+#[derive(Clone, Copy, Debug, Default)]
+#[must_use]
+pub struct Builder<'a> {
+    name: Option<&'a str>,
+    weight: Option<u32>,
+    group: Option<&'a Group>,
+}
+
+impl<'a> Builder<'a> {
+    /// An unnamed task of weight 1, in the group of the task that spawns it.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Names the task, for snapshots and stall reports.
+    pub fn name(self, name: &'a str) -> Self {
+        Self {
+            name: Some(name),
+            ..self
+        }
+    }
+
+    /// Sets the task's weight among the tasks of its group.
+    ///
+    /// # Panics
+    ///
+    /// Panics if `weight` is zero.
+    #[track_caller]
+    pub fn weight(self, weight: u32) -> Self {
+        Self {
+            weight: Some(check_weight(weight)),
+            ..self
+        }
+    }
+
+    /// Puts the task in `group`.
+    pub fn group(self, group: &'a Group) -> Self {
+        Self {
+            group: Some(group),
+            ..self
+        }
+    }
+
+    /// Starts the task on the current runtime.
+    ///
+    /// # Panics
+    ///
+    /// Panics outside a runtime.
+    #[track_caller]
+    pub fn spawn<F>(self, future: F) -> JoinHandle<F::Output>
+    where
+        F: Future + Send + 'static,
+        F::Output: Send + 'static,
+    {
+        self.spawn_on(future, &Handle::current())
+    }
+
+    /// Starts the task on the runtime of `handle`.
+    #[track_caller]
+    pub fn spawn_on<F>(self, future: F, handle: &Handle) -> JoinHandle<F::Output>
+    where
+        F: Future + Send + 'static,
+        F::Output: Send + 'static,
+    {
+        JoinHandle(
+            handle
+                .0
+                .spawn(future, self.info(), self.group.map(|group| &group.0))
+                .into_join(),
+        )
+    }
+
+    #[track_caller]
+    fn info(self) -> Info {
+        Info {
+            weight: self.weight.unwrap_or(1),
+            extra: self.name.map(|name| {
+                Box::new(Extra {
+                    name: Some(name.into()),
+                    periodic: None,
+                })
+            }),
+            ..Info::new(Location::caller())
+        }
+    }
+}

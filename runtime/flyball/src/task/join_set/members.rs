@@ -1,0 +1,190 @@
+//! The tasks of a `JoinSet`, and the order in which they finish.
+//!
+//! Each task has a slot, and each slot a waker that reports its index. A slot and its waker serve
+//! one task after another, so a set that has reached its size allocates nothing more. The price
+//! is that a report can be stale: it is only ever a reason to look at the slot.
+
+use std::collections::VecDeque;
+use std::mem;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker, ready};
+
+use parking_lot::Mutex;
+
+use crate::task::{Id, JoinError, JoinHandle, unconstrained};
+
+pub(super) type Outcome<T> = Result<(Id, T), JoinError>;
+
+pub(super) struct Members<T> {
+    slots: Vec<Slot<T>>,
+    first_vacant: Option<usize>,
+    len: usize,
+    inbox: Arc<Mutex<Inbox>>,
+    /// Reports taken from the inbox in one go, oldest first.
+    reported: VecDeque<usize>,
+}
+
+struct Slot<T> {
+    member: Member<T>,
+    waker: Waker,
+}
+
+enum Member<T> {
+    Vacant {
+        next: Option<usize>,
+    },
+    Spawned(JoinHandle<T>),
+    /// Finished before its waker was set. That is rare, hence the box; the mutex is never locked,
+    /// and only keeps the set `Sync` when `T` is not.
+    Finished(Box<Mutex<Outcome<T>>>),
+}
+
+#[derive(Default)]
+struct Inbox {
+    reported: VecDeque<usize>,
+    joiner: Option<Waker>,
+}
+
+struct Reporter {
+    index: usize,
+    inbox: Arc<Mutex<Inbox>>,
+}
+
+impl Wake for Reporter {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        let mut inbox = self.inbox.lock();
+        inbox.reported.push_back(self.index);
+        let joiner = inbox.joiner.take();
+        drop(inbox);
+        if let Some(joiner) = joiner {
+            joiner.wake();
+        }
+    }
+}
+
+impl<T> Members<T> {
+    pub(super) fn new() -> Self {
+        Self {
+            slots: Vec::new(),
+            first_vacant: None,
+            len: 0,
+            inbox: Arc::default(),
+            reported: VecDeque::new(),
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.len
+    }
+
+    pub(super) fn abort_all(&self) {
+        for slot in &self.slots {
+            if let Member::Spawned(handle) = &slot.member {
+                handle.abort();
+            }
+        }
+    }
+
+    pub(super) fn insert(&mut self, mut handle: JoinHandle<T>) {
+        let index = self.first_vacant.unwrap_or_else(|| self.grow());
+        let slot = &mut self.slots[index];
+        let member = match poll_uncounted(&mut handle, &slot.waker) {
+            Poll::Pending => Member::Spawned(handle),
+            Poll::Ready(outcome) => {
+                slot.waker.wake_by_ref();
+                Member::Finished(Box::new(Mutex::new(outcome)))
+            }
+        };
+        if let Member::Vacant { next } = mem::replace(&mut slot.member, member) {
+            self.first_vacant = next;
+        }
+        self.len += 1;
+    }
+
+    fn grow(&mut self) -> usize {
+        let index = self.slots.len();
+        let inbox = Arc::clone(&self.inbox);
+        self.slots.push(Slot {
+            member: Member::Vacant { next: None },
+            waker: Arc::new(Reporter { index, inbox }).into(),
+        });
+        index
+    }
+
+    /// Removes the task that finished first.
+    ///
+    /// With a `joiner`, this takes part in the cooperative count and wakes it after `Pending`.
+    pub(super) fn poll_next(&mut self, joiner: Option<&Waker>) -> Poll<Option<Outcome<T>>> {
+        if self.len == 0 {
+            return Poll::Ready(None);
+        }
+        loop {
+            let index = ready!(self.oldest_report(joiner));
+            let slot = &mut self.slots[index];
+            let polled = match (&mut slot.member, joiner) {
+                // If the count is spent, the report stays in front for the next poll.
+                (Member::Spawned(handle), Some(joiner)) if handle.is_finished() => {
+                    Poll::Ready(ready!(poll_counted(handle, joiner)))
+                }
+                (Member::Spawned(handle), _) => poll_uncounted(handle, &slot.waker),
+                (member, _) => member.take_outcome(),
+            };
+            self.reported.pop_front();
+            if let Poll::Ready(outcome) = polled {
+                let next = self.first_vacant.replace(index);
+                slot.member = Member::Vacant { next };
+                self.len -= 1;
+                return Poll::Ready(Some(outcome));
+            }
+        }
+    }
+
+    fn oldest_report(&mut self, joiner: Option<&Waker>) -> Poll<usize> {
+        if let Some(&index) = self.reported.front() {
+            return Poll::Ready(index);
+        }
+        let mut inbox = self.inbox.lock();
+        if let Some(&index) = inbox.reported.front() {
+            mem::swap(&mut inbox.reported, &mut self.reported);
+            return Poll::Ready(index);
+        }
+        if let Some(joiner) = joiner
+            && !inbox.joiner.as_ref().is_some_and(|w| w.will_wake(joiner))
+        {
+            let previous = inbox.joiner.replace(joiner.clone());
+            // A waker's destructor is foreign code, which must not run under the lock.
+            drop(inbox);
+            drop(previous);
+        }
+        Poll::Pending
+    }
+}
+
+impl<T> Member<T> {
+    fn take_outcome(&mut self) -> Poll<Outcome<T>> {
+        match mem::replace(self, Self::Vacant { next: None }) {
+            Self::Finished(outcome) => Poll::Ready(outcome.into_inner()),
+            other => {
+                *self = other;
+                Poll::Pending
+            }
+        }
+    }
+}
+
+fn poll_counted<T>(handle: &mut JoinHandle<T>, waker: &Waker) -> Poll<Outcome<T>> {
+    let id = handle.id();
+    let polled = Pin::new(handle).poll(&mut Context::from_waker(waker));
+    polled.map_ok(|output| (id, output))
+}
+
+fn poll_uncounted<T>(handle: &mut JoinHandle<T>, waker: &Waker) -> Poll<Outcome<T>> {
+    let id = handle.id();
+    let polled = pin!(unconstrained(handle)).poll(&mut Context::from_waker(waker));
+    polled.map_ok(|output| (id, output))
+}

@@ -1,0 +1,185 @@
+//! The tasks of a `LocalSet`: their queues, and how they are run and dropped.
+
+#![allow(unsafe_code)]
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::Waker;
+
+use futures::task::AtomicWaker;
+use slab::Slab;
+
+use crate::raw::{self, Info, Polled, Runnable, Schedule, TaskRef};
+use crate::sync::{Mutex, local, thread};
+use crate::task::JoinHandle;
+
+/// The most tasks that one poll of the set runs, so that whatever polls it gets a turn.
+const POLLS_AT_A_TIME: usize = 64;
+
+local! {
+    static ENTERED: RefCell<Option<Rc<Tasks>>> = RefCell::new(None);
+}
+
+/// The set that `spawn_local` goes to on this thread.
+pub(super) fn entered() -> Option<Rc<Tasks>> {
+    ENTERED.try_with(|entered| entered.borrow().clone()).ok()?
+}
+
+/// Changes the entered set, and returns the one before. An exiting thread may have none.
+pub(super) fn replace_entered(tasks: Option<Rc<Tasks>>) -> Option<Rc<Tasks>> {
+    ENTERED.try_with(|entered| entered.replace(tasks)).ok()?
+}
+
+/// The part of a set that stays on its thread.
+pub(super) struct Tasks {
+    live: RefCell<Slab<TaskRef>>,
+    ready: RefCell<VecDeque<Runnable>>,
+    /// Tasks that wait for the next poll of the set.
+    yielded: RefCell<VecDeque<Runnable>>,
+    /// Whether the set is being polled, and so will look at `ready` without being woken.
+    pub(super) attended: Cell<bool>,
+    closed: Cell<bool>,
+    inbox: Arc<Inbox>,
+}
+
+/// The part of a set that wakers reach.
+struct Inbox {
+    woken: Mutex<VecDeque<Runnable>>,
+    poller: AtomicWaker,
+}
+
+impl Schedule for Inbox {
+    fn schedule(self: Arc<Self>, mut task: Runnable) {
+        match entered() {
+            Some(tasks) if Arc::ptr_eq(&tasks.inbox, &self) => {
+                task.set_home(self);
+                tasks.push(task);
+            }
+            _ => {
+                task.set_home(self.clone());
+                self.woken.lock().push_back(task);
+                self.wake_poller();
+            }
+        }
+    }
+}
+
+impl Inbox {
+    fn wake_poller(&self) {
+        raw::contain_panic(|| self.poller.wake());
+    }
+}
+
+impl Tasks {
+    pub(super) fn new() -> Self {
+        Self {
+            live: RefCell::default(),
+            ready: RefCell::default(),
+            yielded: RefCell::default(),
+            attended: Cell::new(false),
+            closed: Cell::new(false),
+            inbox: Arc::new(Inbox {
+                woken: Mutex::new(VecDeque::new()),
+                poller: AtomicWaker::new(),
+            }),
+        }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.live.borrow().is_empty()
+    }
+
+    pub(super) fn spawn<F: Future + 'static>(
+        &self,
+        future: F,
+        info: Info,
+    ) -> JoinHandle<F::Output> {
+        // SAFETY: the task's home only queues it. It is polled and cancelled by methods of `self`,
+        // which is neither `Send` nor `Sync`.
+        let (task, reference, join) = unsafe { raw::allocate_local(future, info) };
+        self.admit(task, reference);
+        JoinHandle(join)
+    }
+
+    fn admit(&self, mut task: Runnable, reference: TaskRef) {
+        if self.closed.get() {
+            return task.cancel();
+        }
+        let key = self.live.borrow_mut().insert(reference);
+        task.placement().key = u32::try_from(key).expect("a set has fewer than 2^32 tasks");
+        task.set_home(self.inbox.clone());
+        self.push(task);
+    }
+
+    fn push(&self, task: Runnable) {
+        self.ready.borrow_mut().push_back(task);
+        if !self.attended.get() {
+            self.inbox.wake_poller();
+        }
+    }
+
+    fn pop(&self) -> Option<Runnable> {
+        self.ready.borrow_mut().pop_front()
+    }
+
+    fn collect_woken(&self) {
+        self.ready.borrow_mut().append(&mut self.inbox.woken.lock());
+    }
+
+    fn unregister(&self, task: &mut Runnable) -> TaskRef {
+        self.live.borrow_mut().remove(task.placement().key as usize)
+    }
+
+    /// Polls a bounded number of tasks, and sees to it that `poller` is woken when there are more.
+    pub(super) fn run(&self, poller: &Waker) {
+        self.inbox.poller.register(poller);
+        self.collect_woken();
+        for _ in 0..POLLS_AT_A_TIME {
+            let Some(task) = self.pop() else { break };
+            self.poll(task);
+            if crate::worker::slot_is_over() {
+                break;
+            }
+        }
+        self.ready
+            .borrow_mut()
+            .append(&mut self.yielded.borrow_mut());
+        if !self.ready.borrow().is_empty() {
+            poller.wake_by_ref();
+        }
+    }
+
+    fn poll(&self, mut task: Runnable) {
+        match task.poll() {
+            Polled::Yielded => self.yielded.borrow_mut().push_back(task),
+            Polled::Blocked => self.ready.borrow_mut().extend(task.sleep()),
+            Polled::Complete => {
+                let reference = self.unregister(&mut task);
+                task.finish().release_with(reference);
+            }
+        }
+    }
+
+    /// Drops every future. Later spawns are cancelled at once.
+    pub(super) fn close(&self) {
+        self.closed.set(true);
+        drop(self.inbox.poller.take());
+        self.live.borrow().iter().for_each(|(_, task)| task.abort());
+        self.ready
+            .borrow_mut()
+            .append(&mut self.yielded.borrow_mut());
+        while !self.is_empty() {
+            self.collect_woken();
+            match self.pop() {
+                Some(mut task) => {
+                    self.unregister(&mut task);
+                    task.cancel();
+                }
+                // Another thread is between waking a task and queueing it.
+                None => thread::yield_now(),
+            }
+        }
+    }
+}

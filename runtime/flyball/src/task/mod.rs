@@ -1,0 +1,72 @@
+//! Spawning tasks, awaiting them, and giving way to others.
+
+mod blocking;
+mod builder;
+mod join;
+mod join_set;
+mod local_set;
+mod unconstrained;
+mod yielding;
+
+use std::panic::Location;
+
+pub use blocking::{block_in_place, spawn_blocking};
+pub use builder::Builder;
+pub use join::{AbortHandle, JoinHandle};
+pub use join_set::JoinSet;
+pub use local_set::{LocalEnterGuard, LocalSet, spawn_local};
+pub use unconstrained::{Unconstrained, unconstrained};
+pub use yielding::{checkpoint, yield_now};
+
+pub use crate::raw::{Id, JoinError, Runnable};
+use crate::raw::{Info, LARGEST_INLINE_FUTURE, current};
+use crate::runtime::no_runtime;
+use crate::worker::context;
+
+/// Starts a task on the current runtime, in the group of the task that calls.
+///
+/// # Panics
+///
+/// Panics outside a runtime.
+#[track_caller]
+#[inline]
+pub fn spawn<F>(future: F) -> JoinHandle<F::Output>
+where
+    F: Future + Send + 'static,
+    F::Output: Send + 'static,
+{
+    if size_of::<F>() > LARGEST_INLINE_FUTURE {
+        spawn_inline(Box::pin(future))
+    } else {
+        spawn_inline(future)
+    }
+}
+
+#[track_caller]
+#[inline]
+fn spawn_inline<F>(future: F) -> JoinHandle<F::Output>
+where
+    F: Future + Send + 'static,
+    F::Output: Send + 'static,
+{
+    let info = Info::new(Location::caller());
+    match context::with_runtime(|shared| shared.spawn(future, info, None)) {
+        Some(spawned) => JoinHandle(spawned.into_join()),
+        None => no_runtime(),
+    }
+}
+
+/// The id of the task that is running.
+///
+/// # Panics
+///
+/// Panics outside a task. The future of a `block_on` is not one.
+#[track_caller]
+pub fn id() -> Id {
+    try_id().expect("Can't get a task id when not inside a task")
+}
+
+/// The id of the task that is running, if one is.
+pub fn try_id() -> Option<Id> {
+    current::id()
+}

@@ -1,0 +1,100 @@
+//! The virtual clock.
+
+use std::time::Duration;
+
+use flyball_control::nanos;
+
+use crate::Handle;
+use crate::worker::context;
+
+/// Stops the clock of the current runtime.
+///
+/// From then on, time passes only through [`advance`] and [`consume`], and by skipping to the
+/// next timer whenever the runtime has nothing to do and no blocking job is under way.
+///
+/// # Panics
+///
+/// Panics outside a current-thread runtime, or if the clock is paused already.
+#[track_caller]
+pub fn pause() {
+    let Ok(Handle(shared)) = Handle::try_current() else {
+        panic!("time cannot be frozen from outside a runtime");
+    };
+    assert!(
+        !shared.config.multi_thread,
+        "`time::pause()` requires the `current_thread` runtime, which the `test` attribute uses by default"
+    );
+    assert!(!shared.clock.is_paused(), "time is already frozen");
+    shared.clock.pause();
+    shared.workers[0].signal.raise();
+}
+
+/// Lets the clock run on from where it stands.
+///
+/// # Panics
+///
+/// Panics outside a runtime, or if the clock is not paused.
+#[track_caller]
+pub fn resume() {
+    let Handle(shared) = paused_runtime();
+    shared.clock.resume();
+    context::with_seat(|seat| seat.stopwatch.set(seat.shared.clock.stopwatch()));
+    shared.workers[0].signal.raise();
+}
+
+/// Moves the paused clock forward, and yields so that the timers passed can fire.
+///
+/// No task is charged for the time.
+///
+/// # Panics
+///
+/// Panics outside a runtime, or if the clock is not paused.
+pub async fn advance(duration: Duration) {
+    let Handle(shared) = paused_runtime();
+    let before = shared.clock.now();
+    shared
+        .clock
+        .advance_to(before.saturating_add(nanos(duration)));
+    context::with_seat_of(&shared, |seat| seat.excuse(shared.clock.now() - before));
+    shared.workers[0].signal.raise();
+    drop(shared);
+    crate::yield_now().await;
+}
+
+/// Moves the paused clock forward as if the calling poll had computed for `duration`.
+///
+/// On the virtual clock this is all that a poll costs, so scheduling can be tested exactly.
+///
+/// ```
+/// use flyball::time::{self, Duration, Instant};
+///
+/// # #[flyball::main(flavor = "current_thread", start_paused = true)]
+/// # async fn main() {
+/// let start = Instant::now();
+/// flyball::spawn(async { time::consume(Duration::from_millis(3)) }).await.unwrap();
+/// assert_eq!(start.elapsed(), Duration::from_millis(3));
+/// # }
+/// ```
+///
+/// # Panics
+///
+/// Panics outside a runtime, or if the clock is not paused.
+#[track_caller]
+pub fn consume(duration: Duration) {
+    let Handle(shared) = paused_runtime();
+    shared
+        .clock
+        .advance_to(shared.clock.now().saturating_add(nanos(duration)));
+}
+
+#[track_caller]
+fn paused_runtime() -> Handle {
+    let Ok(handle) = Handle::try_current() else {
+        panic!("time cannot be frozen from outside a runtime");
+    };
+    assert!(
+        handle.0.clock.is_paused(),
+        "time is not frozen; call `time::pause()` first"
+    );
+    handle
+}

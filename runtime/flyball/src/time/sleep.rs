@@ -1,0 +1,163 @@
+use std::fmt;
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use flyball_control::Nanos;
+
+use super::Instant;
+use crate::raw::current;
+use crate::runtime::no_runtime;
+use crate::timers::{TimerKey, Timers};
+use crate::worker::context;
+
+/// A bound on how far a worker's stopwatch lags the clock. A deadline further off than this is
+/// known not to have passed when the poll began, with no clock read.
+const STOPWATCH_ERROR: Nanos = 1_000;
+
+/// Waits until `duration` has passed.
+///
+/// # Panics
+///
+/// Panics outside a runtime.
+#[track_caller]
+#[inline]
+pub fn sleep(duration: Duration) -> Sleep {
+    sleep_until(Instant::now().saturating_add(duration))
+}
+
+/// Waits until `deadline`.
+///
+/// # Panics
+///
+/// Panics outside a runtime.
+#[track_caller]
+#[inline]
+pub fn sleep_until(deadline: Instant) -> Sleep {
+    let Some(timers) =
+        context::with_runtime(|shared| Arc::clone(&shared.workers[shared.nearest_worker()].timers))
+    else {
+        no_runtime()
+    };
+    Sleep {
+        timers,
+        deadline,
+        key: None,
+    }
+}
+
+/// The future of [`sleep`] and [`sleep_until`]. Dropping it cancels the timer.
+#[must_use = "futures do nothing unless you `.await` or poll them"]
+pub struct Sleep {
+    timers: Arc<Timers>,
+    deadline: Instant,
+    key: Option<TimerKey>,
+}
+
+impl Sleep {
+    /// When it ends.
+    pub fn deadline(&self) -> Instant {
+        self.deadline
+    }
+
+    /// Whether the deadline has passed.
+    pub fn is_elapsed(&self) -> bool {
+        self.timers.clock.now() >= self.due()
+    }
+
+    /// Moves the deadline, also after it has passed. A task that is waiting goes on waiting.
+    pub fn reset(self: Pin<&mut Self>, deadline: Instant) {
+        let this = self.get_mut();
+        this.deadline = deadline;
+        if let Some(waker) = this.key.take().and_then(|key| this.timers.cancel(key)) {
+            let by_owner = this.owners_time().is_some();
+            this.key = this.timers.set(this.due(), waker, by_owner).ok();
+        }
+    }
+
+    #[inline]
+    fn due(&self) -> Nanos {
+        self.timers.clock.time_of(self.deadline.into_std())
+    }
+
+    /// When the current poll began, if it runs on the worker that has these timers.
+    #[inline]
+    fn owners_time(&self) -> Option<Nanos> {
+        context::with_seat(|seat| {
+            (Arc::ptr_eq(&seat.worker().timers, &self.timers) && seat.is_polling_as_owner())
+                .then(|| seat.now.get())
+        })?
+    }
+
+    /// Polls without counting towards the task's bound on ready results.
+    #[inline]
+    pub(crate) fn poll_elapsed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let due = self.due();
+        let clock = &self.timers.clock;
+        let owners_time = self.owners_time();
+        // A timer that is set is checked by the clock, so that a tight loop of polls ends.
+        let far_off = self.key.is_none()
+            && !clock.is_paused()
+            && owners_time.is_some_and(|now| due > now + STOPWATCH_ERROR);
+        if !far_off && clock.now() >= due {
+            self.cancel();
+            return Poll::Ready(());
+        }
+        if let Some(key) = &self.key {
+            if self.timers.rewake(key, cx.waker()) {
+                return Poll::Pending;
+            }
+            self.cancel();
+            if self.is_elapsed() {
+                return Poll::Ready(());
+            }
+        }
+        match self
+            .timers
+            .set(due, cx.waker().clone(), owners_time.is_some())
+        {
+            Ok(key) => self.key = Some(key),
+            Err(_) => panic!(
+                "A Tokio 1.x context was found, but it is being shutdown. Flyball's timers stop with their runtime, so keep it alive."
+            ),
+        }
+        Poll::Pending
+    }
+
+    #[inline]
+    fn cancel(&mut self) {
+        if let Some(key) = self.key.take() {
+            self.timers.cancel(key);
+        }
+    }
+}
+
+impl Future for Sleep {
+    type Output = ();
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        ready!(self.poll_elapsed(cx));
+        current::cooperate(cx)
+    }
+}
+
+impl Drop for Sleep {
+    #[inline]
+    fn drop(&mut self) {
+        self.cancel();
+    }
+}
+
+impl UnwindSafe for Sleep {}
+impl RefUnwindSafe for Sleep {}
+
+impl fmt::Debug for Sleep {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Sleep")
+            .field("deadline", &self.deadline)
+            .finish_non_exhaustive()
+    }
+}

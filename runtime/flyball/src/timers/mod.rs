@@ -1,0 +1,128 @@
+//! One worker's timers. Any thread may set and cancel them, and the worker fires them.
+
+mod heap;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::Waker;
+
+use flyball_control::Nanos;
+use heap::Heap;
+
+use crate::clock::Clock;
+use crate::signal::Signal;
+use crate::sync::{AtomicU64, Mutex};
+
+pub(crate) struct Timers {
+    state: Mutex<State>,
+    /// No timer is due before this. Cancelling does not raise it, so a stream of timeouts that
+    /// never fire rarely disturbs the worker. It is written under the lock.
+    not_before: AtomicU64,
+    pub(crate) clock: Arc<Clock>,
+    worker: Arc<Signal>,
+}
+
+#[derive(Default)]
+struct State {
+    heap: Heap,
+    closed: bool,
+}
+
+/// Names a timer that is set, until it is cancelled.
+#[derive(Debug)]
+pub(crate) struct TimerKey(u32);
+
+/// The runtime has shut down, and no timer will fire.
+#[derive(Debug)]
+pub(crate) struct Closed;
+
+impl Timers {
+    pub(crate) fn new(clock: Arc<Clock>, worker: Arc<Signal>) -> Self {
+        Self {
+            state: Mutex::new(State::default()),
+            not_before: AtomicU64::new(Nanos::MAX),
+            clock,
+            worker,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn not_before(&self) -> Nanos {
+        self.not_before.load(Relaxed)
+    }
+
+    /// Sets a timer. `by_owner` says that the caller is in a poll on this worker, which will
+    /// look at its timers before it parks.
+    #[inline]
+    pub(crate) fn set(
+        &self,
+        deadline: Nanos,
+        waker: Waker,
+        by_owner: bool,
+    ) -> Result<TimerKey, Closed> {
+        let mut state = self.state.lock();
+        if state.closed {
+            return Err(Closed);
+        }
+        let key = state.heap.insert(deadline, waker);
+        if deadline < self.not_before() {
+            self.not_before.store(deadline, Relaxed);
+            drop(state);
+            if !by_owner {
+                self.worker.raise();
+            }
+        }
+        Ok(TimerKey(key))
+    }
+
+    /// Makes sure that a timer wakes `waker`. Returns `false` if it has fired.
+    pub(crate) fn rewake(&self, key: &TimerKey, waker: &Waker) -> bool {
+        match self.state.lock().heap.waker(key.0) {
+            None => return false,
+            Some(current) if current.will_wake(waker) => return true,
+            Some(_) => {}
+        }
+        // Cloning and dropping a waker run user code, which may itself use a timer.
+        let mut waker = waker.clone();
+        let swapped = self
+            .state
+            .lock()
+            .heap
+            .waker(key.0)
+            .map(|current| std::mem::swap(current, &mut waker));
+        swapped.is_some()
+    }
+
+    /// Removes a timer, and returns its waker if it has not fired.
+    #[inline]
+    pub(crate) fn cancel(&self, key: TimerKey) -> Option<Waker> {
+        self.state.lock().heap.remove(key.0)
+    }
+
+    /// Wakes the timers that are due, one at a time so that a waker that panics loses no other.
+    pub(crate) fn fire(&self, now: Nanos) {
+        while self.not_before() <= now {
+            let mut state = self.state.lock();
+            let waker = state.heap.pop(now);
+            self.not_before
+                .store(state.heap.earliest().unwrap_or(Nanos::MAX), Relaxed);
+            drop(state);
+            match waker {
+                Some(waker) => waker.wake(),
+                None => return,
+            }
+        }
+    }
+
+    /// The earliest deadline, exactly.
+    pub(crate) fn earliest(&self) -> Option<Nanos> {
+        self.state.lock().heap.earliest()
+    }
+
+    /// Refuses new timers, and returns the waker of one that is left, to find that out.
+    pub(crate) fn close_one(&self) -> Option<Waker> {
+        let mut state = self.state.lock();
+        state.closed = true;
+        state.heap.pop(Nanos::MAX)
+    }
+}

@@ -1,0 +1,217 @@
+//! The thread that watches the workers: it reports and relieves stalls, and runs the balance
+//! loop. It sleeps for as long as they all do.
+
+use std::panic::Location;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::Duration;
+use std::{fmt, io};
+
+use flyball_control::{Nanos, nanos};
+
+use super::Shared;
+use super::balance::Balance;
+use super::core::Polling;
+use crate::raw::{Id, TaskRef, contain_panic};
+use crate::signal::Signal;
+use crate::sync::{AtomicBool, Mutex, thread};
+
+/// The monitor looks twice in each stall threshold, within these bounds. The upper one is the
+/// pace of the balance loop.
+const TICK_RANGE: (Duration, Duration) = (Duration::from_micros(100), Duration::from_millis(5));
+
+/// The least time between two stall warnings, so that a bad task cannot flood the log.
+const WARNING_INTERVAL: Nanos = 1_000_000_000;
+
+pub(super) struct Monitor {
+    signal: Signal,
+    asleep: AtomicBool,
+    /// Whether a worker has woken since the last tick. While that goes on the monitor stays up,
+    /// which saves each of those wakes a system call.
+    active: std::sync::atomic::AtomicBool,
+    thread: Mutex<Option<thread::JoinHandle<()>>>,
+}
+
+/// A poll that has outlasted the stall threshold, and is still running.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Stall {
+    /// The task.
+    pub task: Id,
+    /// Its name.
+    pub name: Option<Arc<str>>,
+    /// The name of its group.
+    pub group: String,
+    /// Where it was spawned.
+    pub location: &'static Location<'static>,
+    /// The worker that it is on.
+    pub worker: usize,
+    /// How long the poll has run so far.
+    pub elapsed: Duration,
+}
+
+impl fmt::Display for Stall {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "task {}", self.task)?;
+        if let Some(name) = &self.name {
+            write!(f, " {name:?}")?;
+        }
+        write!(
+            f,
+            " of group {:?}, spawned at {}, has been in one poll for {:.1?}",
+            self.group, self.location, self.elapsed
+        )
+    }
+}
+
+impl Monitor {
+    pub(super) fn new() -> Self {
+        Self {
+            signal: Signal::new(None),
+            asleep: AtomicBool::new(false),
+            active: false.into(),
+            thread: Mutex::new(None),
+        }
+    }
+
+    /// Called by a worker that has stopped resting.
+    pub(super) fn note_activity(&self) {
+        if !self.active.load(Relaxed) {
+            self.active.store(true, Relaxed);
+        }
+        if self.asleep.load(SeqCst) && self.asleep.swap(false, SeqCst) {
+            self.signal.raise();
+        }
+    }
+
+    /// Lets the thread see that the runtime is closing, and returns it.
+    pub(super) fn stop(&self) -> Option<thread::JoinHandle<()>> {
+        self.signal.raise();
+        self.thread.lock().take()
+    }
+}
+
+/// What the monitor remembers between ticks.
+struct Watch {
+    shared: Arc<Shared>,
+    /// The start of the last poll that was reported, for each worker.
+    reported: Vec<Option<Nanos>>,
+    next_warning: Nanos,
+    unreported: u64,
+}
+
+impl Shared {
+    /// Starts the monitor, unless it runs already or would have nothing to do.
+    pub(crate) fn start_monitor(self: &Arc<Self>) -> io::Result<()> {
+        let mut slot = self.monitor.thread.lock();
+        let is_needed = self.config.stall_threshold < Duration::MAX || self.workers.len() > 1;
+        if slot.is_none() && is_needed {
+            let reported = vec![None; self.workers.len()];
+            let watch = Watch {
+                shared: Arc::clone(self),
+                reported,
+                next_warning: 0,
+                unreported: 0,
+            };
+            *slot = Some(
+                thread::Builder::new()
+                    .name("flyball-monitor".to_owned())
+                    .spawn(move || watch.run())?,
+            );
+        }
+        Ok(())
+    }
+
+    fn is_at_rest(&self) -> bool {
+        let is_undriven = !self.config.multi_thread && !self.driving.is_taken();
+        is_undriven || self.workers.iter().all(|worker| worker.signal.is_parked())
+    }
+
+    /// The task of a poll, unless it has ended since.
+    pub(super) fn polled_task(&self, polling: Polling) -> Option<TaskRef> {
+        let core = self.workers[usize::from(polling.placement.registry)]
+            .core
+            .lock();
+        core.registry
+            .get(polling.placement.key as usize)
+            .filter(|task| task.info().id == polling.task)
+            .cloned()
+    }
+}
+
+impl Watch {
+    fn run(mut self) {
+        let shared = Arc::clone(&self.shared);
+        let monitor = &shared.monitor;
+        let tick = (shared.config.stall_threshold / 2).clamp(TICK_RANGE.0, TICK_RANGE.1);
+        let mut balance = Balance::default();
+        crate::threads::adopt(shared.id);
+        loop {
+            monitor.signal.lower();
+            if shared.is_closing() {
+                return;
+            }
+            if !monitor.active.swap(false, Relaxed) && shared.is_at_rest() {
+                // A worker that wakes either sees this flag, or is seen by the second look.
+                monitor.asleep.store(true, SeqCst);
+                if shared.is_at_rest() {
+                    monitor.signal.park(None);
+                }
+                monitor.asleep.store(false, SeqCst);
+                continue;
+            }
+            monitor.signal.park(Some(tick));
+            if !shared.clock.is_paused() {
+                (0..shared.workers.len()).for_each(|worker| self.check(worker));
+            }
+            if shared.config.multi_thread {
+                shared.fill_vacancies();
+                balance.run(&shared);
+            }
+        }
+    }
+
+    fn check(&mut self, worker: usize) {
+        let shared = &self.shared;
+        let may_hand_over =
+            shared.config.multi_thread && shared.has_spare_thread(shared.config.max_spare_threads);
+        let core = shared.workers[worker].core.lock();
+        let Some(polling) = core.polling else { return };
+        let now = shared.clock.now();
+        let elapsed = now.saturating_sub(polling.since);
+        if elapsed < nanos(shared.config.stall_threshold) {
+            return;
+        }
+        if may_hand_over {
+            shared.hand_over(worker, core);
+        } else {
+            drop(core);
+        }
+        if self.reported[worker].replace(polling.since) != Some(polling.since)
+            && let Some(task) = shared.polled_task(polling)
+        {
+            let info = task.info();
+            let stall = Stall {
+                task: info.id,
+                name: info.name().cloned(),
+                group: shared.groups.name(info.lane),
+                location: info.location,
+                worker,
+                elapsed: Duration::from_nanos(elapsed),
+            };
+            contain_panic(|| self.report(&stall, now));
+        }
+    }
+
+    fn report(&mut self, stall: &Stall, now: Nanos) {
+        if let Some(callback) = &self.shared.config.on_stall {
+            callback(stall);
+        } else if now < self.next_warning {
+            self.unreported += 1;
+        } else {
+            self.next_warning = now + WARNING_INTERVAL;
+            let unreported = std::mem::take(&mut self.unreported);
+            tracing::warn!(target: "flyball::stall", worker = stall.worker, unreported, "{stall}");
+        }
+    }
+}

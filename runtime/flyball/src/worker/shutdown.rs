@@ -1,0 +1,122 @@
+//! Stopping a runtime, so that every future is dropped exactly once and inside its context.
+//!
+//! One thread closes every core and aborts every task. A task that it does not find in a queue is
+//! in someone's hands: a poll, a thief or a waker. Those find the core closed, and bring it to
+//! the graveyard.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Release;
+use std::time::{Duration, Instant};
+
+use super::Shared;
+use crate::raw::{Runnable, TaskRef, contain_panic};
+use crate::sync::{Condvar, Mutex};
+use crate::threads;
+
+pub(super) struct Graveyard {
+    tasks: Mutex<Vec<Runnable>>,
+    changed: Condvar,
+}
+
+impl Graveyard {
+    pub(super) fn new() -> Self {
+        Self {
+            tasks: Mutex::new(Vec::new()),
+            changed: Condvar::default(),
+        }
+    }
+
+    /// Takes tasks to cancel. With none, it says that a poll has completed its task.
+    pub(super) fn receive(&self, tasks: impl IntoIterator<Item = Runnable>) {
+        self.tasks.lock().extend(tasks);
+        self.changed.notify_one();
+    }
+
+    /// Cancels what comes in until all of `tasks` are complete.
+    fn clear(&self, mut tasks: Vec<TaskRef>) {
+        let mut received = self.tasks.lock();
+        loop {
+            if !received.is_empty() {
+                let batch = std::mem::take(&mut *received);
+                drop(received);
+                batch.into_iter().for_each(Runnable::cancel);
+                received = self.tasks.lock();
+                continue;
+            }
+            while tasks.pop_if(|task| task.is_complete()).is_some() {}
+            if tasks.is_empty() {
+                return;
+            }
+            received = self.changed.wait(received, None).0;
+        }
+    }
+}
+
+impl Shared {
+    /// Stops the runtime, and waits up to `timeout` for its threads.
+    pub(crate) fn shut_down(self: &Arc<Self>, timeout: Option<Duration>) {
+        let deadline = timeout.and_then(|timeout| Instant::now().checked_add(timeout));
+        self.closing.store(true, Release);
+        let monitor = self.monitor.stop();
+        if self.config.multi_thread {
+            self.crew.dismiss();
+            self.workers
+                .iter()
+                .for_each(|worker| _ = worker.signal.raise());
+        } else {
+            self.in_context(|| self.tear_down());
+        }
+        self.blocking.close();
+
+        // One of the runtime's own threads would wait for itself.
+        if timeout == Some(Duration::ZERO) || threads::is_owned_by(self.id) {
+            return;
+        }
+        if let Some(monitor) = monitor {
+            // The monitor contains every panic.
+            let _ = monitor.join();
+        }
+        self.crew.join(deadline);
+        self.blocking
+            .join(deadline.map(|deadline| deadline.saturating_duration_since(Instant::now())));
+    }
+
+    /// Drops every task, and then releases the timers and the driver.
+    pub(super) fn tear_down(&self) {
+        let mut tasks = Vec::new();
+        for (index, worker) in self.workers.iter().enumerate() {
+            let mut core = worker.core.lock();
+            self.unseat(index, &mut core);
+            core.closed = true;
+            let mut queued = core.scheduler.close(self.clock.now());
+            queued.extend(
+                worker
+                    .inbox
+                    .lock()
+                    .close()
+                    .into_iter()
+                    .map(|letter| letter.task),
+            );
+            tasks.extend(
+                std::mem::take(&mut core.registry)
+                    .into_iter()
+                    .map(|(_, task)| task),
+            );
+            core.departed = Vec::new();
+            drop(core);
+            self.graveyard.receive(queued);
+        }
+        tasks.iter().for_each(TaskRef::abort);
+        self.graveyard.clear(tasks);
+
+        for worker in &self.workers {
+            while let Some(waker) = worker.timers.close_one() {
+                contain_panic(|| waker.wake());
+            }
+        }
+        if let Some(driver) = self.driver() {
+            let _turn = self.driver_turn.lock();
+            contain_panic(|| driver.shutdown());
+        }
+    }
+}
