@@ -39,6 +39,8 @@ mod blocking;
 mod clock;
 pub mod driver;
 mod group;
+#[cfg(feature = "tower")]
+pub mod layer;
 mod periodic;
 mod raw;
 pub mod runtime;

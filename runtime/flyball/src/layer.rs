@@ -1,0 +1,268 @@
+//! A tower layer that runs each request in a [`Group`] of your choosing.
+//!
+//! It needs the `tower` feature, and suits axum, tonic and any other tower service.
+
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use tower_layer::Layer;
+use tower_service::Service;
+
+use crate::runtime::{Handle, Id};
+use crate::{Group, JoinHandle, task};
+
+/// Runs each request's future as a task of the group that a function picks for it.
+///
+/// The request's CPU time, and that of the tasks it spawns, then counts against that group's
+/// weight and limit. Dropping the response future aborts the task, and a panic in the task resumes
+/// in whoever awaits the response, both as they would without the layer.
+///
+/// Two things stay with the caller: the inner service's `call` itself, and a response body that is
+/// streamed after the future ends. Task-local values do not reach the new task, so put layers that
+/// set them, or that enter a tracing span, inside this one.
+///
+/// ```
+/// use flyball::Group;
+/// use flyball::layer::GroupLayer;
+///
+/// struct Request {
+///     paying: bool,
+/// }
+///
+/// let paid = Group::builder("paid").weight(9).build();
+/// let free = Group::builder("free").limit(0.5).build();
+/// let layer = GroupLayer::new(move |request: &Request| {
+///     if request.paying { paid.clone() } else { free.clone() }
+/// });
+/// ```
+#[derive(Clone)]
+pub struct GroupLayer<F> {
+    choose: F,
+}
+
+impl<F> GroupLayer<F> {
+    /// A layer that calls `choose` once for each request.
+    ///
+    /// Build the groups beforehand and return clones. A new group for each request would give
+    /// each request a whole share.
+    pub fn new<Request>(choose: F) -> Self
+    where
+        F: Fn(&Request) -> Group,
+    {
+        Self { choose }
+    }
+}
+
+impl<S, F: Clone> Layer<S> for GroupLayer<F> {
+    type Service = GroupService<S, F>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        let choose = self.choose.clone();
+        GroupService { inner, choose }
+    }
+}
+
+impl<F> fmt::Debug for GroupLayer<F> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("GroupLayer").finish_non_exhaustive()
+    }
+}
+
+/// The service that [`GroupLayer`] makes. Calling it outside a Flyball runtime panics.
+#[derive(Clone)]
+pub struct GroupService<S, F> {
+    inner: S,
+    choose: F,
+}
+
+impl<S, F, Request> Service<Request> for GroupService<S, F>
+where
+    S: Service<Request, Future: Send + 'static, Response: Send + 'static, Error: Send + 'static>,
+    F: Fn(&Request) -> Group,
+{
+    type Response = S::Response;
+    type Error = S::Error;
+    type Future = ResponseFuture<Result<S::Response, S::Error>>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(context)
+    }
+
+    fn call(&mut self, request: Request) -> Self::Future {
+        let runtime = Handle::current().id();
+        let group = (self.choose)(&request);
+        let task = Some(group.spawn(self.inner.call(request)));
+        ResponseFuture { task, runtime }
+    }
+}
+
+impl<S: fmt::Debug, F> fmt::Debug for GroupService<S, F> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_struct("GroupService")
+            .field("inner", &self.inner)
+            .finish_non_exhaustive()
+    }
+}
+
+/// The response of a [`GroupService`]. Dropping it aborts the request's task.
+///
+/// # Panics
+///
+/// If the request's task panicked, or if the response is awaited after its runtime has shut down.
+#[derive(Debug)]
+#[must_use = "dropping the response aborts the request"]
+pub struct ResponseFuture<T> {
+    /// `None` once the task has ended.
+    task: Option<JoinHandle<T>>,
+    runtime: Id,
+}
+
+impl<T> ResponseFuture<T> {
+    fn polled_by_its_own_runtime(&self) -> bool {
+        task::try_id().is_some()
+            && Handle::try_current().is_ok_and(|current| current.id() == self.runtime)
+    }
+}
+
+impl<T> Future for ResponseFuture<T> {
+    type Output = T;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
+        if let Some(task) = &mut self.task {
+            let result = ready!(Pin::new(task).poll(context));
+            self.task = None;
+            match result.map_err(|error| error.try_into_panic()) {
+                Ok(response) => return Poll::Ready(response),
+                Err(Ok(panic)) => std::panic::resume_unwind(panic),
+                Err(Err(_cancelled)) => {}
+            }
+        }
+        // Only a shutdown cancels the task, and the service's error type has no value for that.
+        // A caller on the same runtime is about to be dropped too; any other would wait for ever.
+        assert!(
+            self.polled_by_its_own_runtime(),
+            "this request's runtime has shut down: await responses before dropping the runtime"
+        );
+        Poll::Pending
+    }
+}
+
+impl<T> Drop for ResponseFuture<T> {
+    fn drop(&mut self) {
+        if let Some(task) = &self.task {
+            task.abort();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::pending;
+    use std::sync::Arc;
+    use std::task::Waker;
+    use std::time::Duration;
+
+    use super::*;
+    use crate::{Builder, Runtime, time};
+
+    type Job = Pin<Box<dyn Future<Output = Result<String, &'static str>> + Send>>;
+
+    /// A service whose request is the future to run.
+    struct Run {
+        ready: Poll<Result<(), &'static str>>,
+    }
+
+    impl Service<Job> for Run {
+        type Response = String;
+        type Error = &'static str;
+        type Future = Job;
+
+        fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Self::Error>> {
+            self.ready
+        }
+
+        fn call(&mut self, job: Job) -> Job {
+            job
+        }
+    }
+
+    fn service(ready: Poll<Result<(), &'static str>>) -> GroupService<Run, impl Fn(&Job) -> Group> {
+        let group = Group::builder("chosen").build();
+        GroupLayer::new(move |_: &Job| group.clone()).layer(Run { ready })
+    }
+
+    fn call(job: Job) -> ResponseFuture<Result<String, &'static str>> {
+        service(Poll::Ready(Ok(()))).call(job)
+    }
+
+    fn runtime() -> Runtime {
+        let mut builder = Builder::new_current_thread();
+        builder.start_paused(true).build().unwrap()
+    }
+
+    #[test]
+    fn a_request_and_its_children_run_in_the_chosen_group() {
+        let job = Box::pin(async {
+            let child = crate::spawn(async { Group::current().name().to_owned() });
+            Ok(child.await.unwrap())
+        });
+        let response = runtime().block_on(async { call(job).await });
+        assert_eq!(response.as_deref(), Ok("chosen"));
+    }
+
+    #[test]
+    fn errors_and_back_pressure_pass_through() {
+        let job = Box::pin(async { Err("refused") });
+        let response = runtime().block_on(async { call(job).await });
+        assert_eq!(response, Err("refused"));
+        let mut context = Context::from_waker(Waker::noop());
+        for ready in [Poll::Pending, Poll::Ready(Err("closed"))] {
+            assert_eq!(service(ready).poll_ready(&mut context), ready);
+        }
+    }
+
+    #[test]
+    fn dropping_the_response_drops_the_request() {
+        let alive = Arc::new(());
+        let held = Arc::clone(&alive);
+        runtime().block_on(async {
+            let response = call(Box::pin(async move {
+                let _held = held;
+                pending().await
+            }));
+            time::sleep(Duration::from_secs(1)).await;
+            assert_eq!(Arc::strong_count(&alive), 2);
+            drop(response);
+            time::sleep(Duration::from_secs(1)).await;
+            assert_eq!(Arc::strong_count(&alive), 1);
+        });
+    }
+
+    #[test]
+    #[should_panic = "the handler's own message"]
+    fn a_panic_reaches_the_caller() {
+        let job = Box::pin(async { panic!("the handler's own message") });
+        let _ = runtime().block_on(async { call(job).await });
+    }
+
+    #[test]
+    #[should_panic = "runtime has shut down"]
+    fn a_response_that_outlives_its_runtime_does_not_hang() {
+        let [response] = runtime().block_on(async { [call(Box::pin(pending()))] });
+        let _ = runtime().block_on(response);
+    }
+
+    #[test]
+    fn a_caller_on_a_runtime_that_cancels_the_request_waits_quietly() {
+        let runtime = runtime();
+        let caller = runtime.spawn(async {
+            let response = call(Box::pin(pending()));
+            // What a shutdown does to the request's task, while its caller is still being polled.
+            response.task.as_ref().unwrap().abort();
+            time::timeout(Duration::from_secs(1), response).await
+        });
+        assert!(runtime.block_on(caller).unwrap().is_err());
+    }
+}
