@@ -6,8 +6,8 @@ use crate::{MICROSECOND, MILLISECOND, Nanos};
 /// one the process is not held out for seconds.
 const MAX_BALANCE: f64 = (250 * MILLISECOND) as f64;
 
-/// A sleeper is refunded this fraction of its sleep, up to [`LIGHT_WORK`]. So a process that is
-/// busy a sixteenth of the time, in short polls, stays within budget however many compete.
+/// A sleeper whose last poll was at most this fraction of its sleep is refunded that poll, up to
+/// [`LIGHT_WORK`]. So a light process stays within budget however many compete.
 const LIGHT_DUTY: f64 = 1.0 / 16.0;
 
 /// About the cost of serving one small request.
@@ -84,11 +84,17 @@ impl Account {
         self.credit = self.credit.clamp(-MAX_BALANCE, MAX_BALANCE);
     }
 
-    /// What a sleep that ends `now` repays, beyond the rounds that passed.
+    /// The least that a sleep which ends `now` repays.
     #[inline]
     pub(super) fn relief(&self, now: Nanos) -> f64 {
         let slept = span(now.saturating_sub(self.since));
-        lesser(slept * LIGHT_DUTY, LIGHT_WORK) + slept * FADE
+        let poll = lesser(f64::from(self.last_poll), LIGHT_WORK);
+        slept * FADE
+            + if poll <= slept * LIGHT_DUTY {
+                poll
+            } else {
+                0.0
+            }
     }
 }
 

@@ -5,19 +5,21 @@
 //! it is next met. So sleepers cost nothing, debtors wait in a heap keyed by the entitlement that
 //! clears them, and rounds in which nobody could run are passed in one step.
 
-use std::collections::BinaryHeap;
-
 use super::account::{Account, Stamp, lesser, span};
-use crate::keyed::Keyed;
+use super::debtors::Debtors;
 use crate::{Arrival, Bcc, Intervention, MICROSECOND, Nanos, Process, Psc, Round, Standing};
 
-/// A round is cut off at this many τr°, so that a process with a spent budget never waits for
+/// A round is cut off this many τr° past its worst overrun, so that a process with a spent budget never waits for
 /// every long poll in the queue. Those not reached keep their place and their credit.
 const LONGEST_ROUND: f64 = 4.0;
 
 /// The round stretches to give each process at least this. Smaller budgets would put every
 /// process into debt with every poll.
 const LEAST_SHARE: f64 = MICROSECOND as f64;
+
+/// Debt is repaid as if no weight were below this fraction of the mean. That moves shares by a
+/// tenth of a point at most, and keeps the smallest weight going beside the largest.
+const LEAST_WEIGHT: f64 = 1e-3;
 
 /// The entitlement restarts from zero past this, which keeps it precise for any uptime.
 const ENTITLEMENT_WRAP: f64 = (1_u64 << 40) as f64;
@@ -43,9 +45,7 @@ pub(super) struct Level<P, Q> {
     pub(super) queue: Q,
     /// Processes that have spent their budget and get another next round.
     spent: Vec<P>,
-    /// Keyed by the bits of an entitlement, which order as the value does, and by arrival.
-    debtors: BinaryHeap<Keyed<(u64, u64), P>>,
-    debts_taken: u64,
+    debtors: Debtors<P>,
     bcc: Box<dyn Bcc>,
     pub(super) splits_budgets: bool,
     intervention: Box<dyn Intervention>,
@@ -53,7 +53,6 @@ pub(super) struct Level<P, Q> {
     /// Runnable processes, the running one included, and their weight.
     len: usize,
     weight: f64,
-    debtor_weight: f64,
     entitlement: f64,
     stamp: Stamp,
     configured_target: f64,
@@ -75,15 +74,13 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
         Self {
             queue,
             spent: Vec::new(),
-            debtors: BinaryHeap::new(),
-            debts_taken: 0,
+            debtors: Debtors::new(),
             splits_budgets: bcc.splits_budgets(),
             bcc,
             intervention,
             rounds_unchanged: 0,
             len: 0,
             weight: 0.0,
-            debtor_weight: 0.0,
             entitlement: 0.0,
             stamp: Stamp::first(worker),
             configured_target: target as f64,
@@ -173,7 +170,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
                     // It slept on another worker, whose rounds are unknown here.
                     None => theta * span(now.saturating_sub(account.since)),
                 };
-                let earned = rounds + account.relief(now);
+                let earned = rounds.max(account.relief(now));
                 lesser(account.credit + earned, resting.max(account.credit))
             }
             Entry::Moved => account.credit + self.owed_to(account),
@@ -235,8 +232,8 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
     /// Takes the process to poll next. It stays counted until it leaves.
     #[inline(always)]
     pub(super) fn pick(&mut self, now: Nanos) -> Option<P> {
-        if self.round.measured >= LONGEST_ROUND * self.round.target {
-            self.end_round(now);
+        if self.round.measured - self.round.overrun >= LONGEST_ROUND * self.round.target {
+            self.cut_round(now);
         }
         let mut process = match self.queue.pop(now) {
             Some(process) => process,
@@ -251,7 +248,8 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
 
     #[inline(never)]
     fn pick_in_new_round(&mut self, now: Nanos) -> P {
-        self.end_round(now);
+        let allotted = self.end_round(now);
+        self.share_out(allotted, now);
         self.queue
             .pop(now)
             .expect("the PSC must return a process whenever it holds one")
@@ -299,20 +297,17 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
     #[inline(never)]
     fn hold(&mut self, mut process: P) {
         self.round.saturated = true;
-        self.round.overrun = self.round.overrun.max(-process.account().left);
-        if process.account().credit > 0.0 || self.budget(&mut process) > 0.0 {
+        let account = process.account();
+        let overrun = lesser(-account.left, f64::from(account.last_poll));
+        self.round.overrun = self.round.overrun.max(overrun);
+        if account.credit > 0.0 || self.budget(&mut process) > 0.0 {
             self.spent.push(process);
             return;
         }
+        let least_weight = LEAST_WEIGHT * self.weight / span(self.len as u64);
         let account = process.account();
-        let weight = f64::from(account.weight);
-        let cleared_at = self.entitlement - account.credit / weight;
-        self.debtor_weight += weight;
-        self.debts_taken += 1;
-        self.debtors.push(Keyed {
-            key: (cleared_at.to_bits(), self.debts_taken),
-            item: process,
-        });
+        account.credit *= lesser(f64::from(account.weight) / least_weight, 1.0);
+        self.debtors.push(process, self.entitlement);
     }
 
     /// Stops counting a process that is in none of the lists.
@@ -327,8 +322,18 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
         }
     }
 
+    /// Ends a round with budgets unspent. Debtors then get no more than their part of the
+    /// allotment, or they would be repaid faster than the others can catch up.
     #[inline(never)]
-    fn end_round(&mut self, now: Nanos) {
+    fn cut_round(&mut self, now: Nanos) {
+        let allotted = self.end_round(now);
+        let solvent = 1.0 - lesser(self.debtors.weight() / self.weight, 1.0);
+        self.share_out(allotted * solvent, now);
+    }
+
+    /// Begins the next round, and returns the time to share out for it.
+    #[inline(never)]
+    fn end_round(&mut self, now: Nanos) -> f64 {
         let target = self.target();
         let saturated = self.round.saturated && !self.ran_dry;
         let round = Round {
@@ -356,19 +361,20 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
         self.stamp = self.stamp.next();
 
         if self.entitlement > ENTITLEMENT_WRAP {
-            self.wrap_entitlement();
+            self.debtors.rebase(std::mem::take(&mut self.entitlement));
         }
-        for process in self.spent.drain(..) {
+        let overdue = self.debtors.overdue(
+            lesser(round.measured, LONGEST_ROUND * target),
+            self.entitlement,
+        );
+        for process in self.spent.drain(..).chain(overdue) {
             refill(&mut self.queue, process, now);
         }
-        self.share_out(
-            if allotted.is_finite() {
-                allotted.max(0.0)
-            } else {
-                target
-            },
-            now,
-        );
+        if allotted.is_finite() {
+            allotted.max(0.0)
+        } else {
+            target
+        }
     }
 
     /// Raises the entitlement until the processes that can run have been credited `allotted`.
@@ -378,12 +384,9 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
             let solvent = if self.debtors.len() == self.len {
                 0.0
             } else {
-                (self.weight - self.debtor_weight).max(f64::from(f32::EPSILON))
+                (self.weight - self.debtors.weight()).max(f64::from(f32::EPSILON))
             };
-            let cleared_at = self
-                .debtors
-                .peek()
-                .map(|debtor| f64::from_bits(debtor.key.0));
+            let cleared_at = self.debtors.first_cleared_at();
             let rise = cleared_at.map_or(f64::INFINITY, |at| (at - self.entitlement).max(0.0));
             if rise * solvent > allotted {
                 self.entitlement += allotted / solvent;
@@ -391,39 +394,10 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
             }
             allotted -= rise * solvent;
             self.entitlement += rise;
-            if let Some(Keyed {
-                item: mut process, ..
-            }) = self.debtors.pop()
-            {
-                self.release_debtor(process.account(), 0.0);
+            if let Some(process) = self.debtors.pop(self.entitlement) {
                 refill(&mut self.queue, process, now);
             }
         }
-    }
-
-    fn release_debtor(&mut self, account: &mut Account, credit: f64) {
-        account.credit = credit;
-        account.seen = self.entitlement;
-        self.debtor_weight -= f64::from(account.weight);
-        if self.debtors.is_empty() {
-            self.debtor_weight = 0.0;
-        }
-    }
-
-    #[cold]
-    fn wrap_entitlement(&mut self) {
-        let mut debtors = std::mem::take(&mut self.debtors).into_vec();
-        for Keyed {
-            key: (cleared_at, _),
-            ..
-        } in &mut debtors
-        {
-            *cleared_at = (f64::from_bits(*cleared_at) - self.entitlement)
-                .max(0.0)
-                .to_bits();
-        }
-        self.debtors = debtors.into();
-        self.entitlement = 0.0;
     }
 
     /// Shows the waiting processes to `select`, and removes up to `limit` that it accepts.
@@ -442,28 +416,13 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
                 .extract_if(.., |process| select(process))
                 .take(full - taken.len()),
         );
+        taken.extend(
+            self.debtors
+                .extract(full - taken.len(), select, self.entitlement),
+        );
         for process in &mut taken[first..] {
             let account = process.account();
             account.credit += self.owed_to(account);
-        }
-        if taken.len() < full && !self.debtors.is_empty() {
-            let mut debtors = std::mem::take(&mut self.debtors).into_vec();
-            let chosen = debtors.extract_if(.., |debtor| select(&debtor.item));
-            let chosen: Vec<_> = chosen.take(full - taken.len()).collect();
-            self.debtors = debtors.into();
-            for Keyed {
-                key,
-                item: mut process,
-            } in chosen
-            {
-                let account = process.account();
-                let owed = (f64::from_bits(key.0) - self.entitlement) * f64::from(account.weight);
-                self.release_debtor(account, -owed);
-                taken.push(process);
-            }
-        }
-        for process in &mut taken[first..] {
-            let account = process.account();
             account.stamp = Stamp::default();
             self.leave(account.weight, now);
         }

@@ -8,6 +8,7 @@
 
 mod account;
 mod completion;
+mod debtors;
 mod lane;
 mod level;
 mod limit;
