@@ -9,8 +9,8 @@ use std::time::Duration;
 
 /// A source of I/O events that the workers turn.
 ///
-/// At most one thread at a time is inside [`turn`](Self::turn) or [`park`](Self::park), and that
-/// thread is never inside [`run_polls`](Self::run_polls).
+/// At most one thread at a time is inside [`turn`](Self::turn), [`park`](Self::park) or
+/// [`skip`](Self::skip), and that thread is never inside [`run_polls`](Self::run_polls).
 pub trait Driver: Any + Send + Sync {
     /// Delivers the events that are ready, without waiting.
     ///
@@ -22,6 +22,16 @@ pub trait Driver: Any + Send + Sync {
     ///
     /// It may return early. The runtime calls `unpark` when an event wakes one of its tasks.
     fn park(&self, timeout: Option<Duration>);
+
+    /// Takes the place of `park` when the runtime's clock is paused and free to skip ahead.
+    ///
+    /// A driver with timers or blocking work of its own waits until time may pass, or until
+    /// `unpark`, and returns how far to skip: at most `limit`, the time to the runtime's next
+    /// timer. `None` leaves the skip to the runtime.
+    fn skip(&self, limit: Option<Duration>) -> Option<Duration> {
+        let _ = limit;
+        None
+    }
 
     /// Ends the current `park`, or the next one if none is under way. Any thread may call it,
     /// the parked one included.

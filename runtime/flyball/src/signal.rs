@@ -70,8 +70,8 @@ impl Signal {
         }
     }
 
-    /// As `park`, but delivers the driver's events meanwhile.
-    pub(crate) fn park_in(&self, driver: &dyn Driver, timeout: Option<Duration>) {
+    /// As `park`, but waits in `park`, which the driver's `unpark` must end.
+    pub(crate) fn park_in(&self, park: impl FnOnce()) {
         struct Unpark<'a>(&'a Signal);
 
         impl Drop for Unpark<'_> {
@@ -83,7 +83,7 @@ impl Signal {
         if self.change(BUSY, PARKED_IN_DRIVER) {
             // A waker that the driver calls may panic.
             let _unpark = Unpark(self);
-            driver.park(timeout);
+            park();
         }
     }
 

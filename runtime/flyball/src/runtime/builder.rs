@@ -87,6 +87,7 @@ impl Builder {
             max_blocking_threads: DEFAULT_MAX_BLOCKING_THREADS,
             keep_alive: DEFAULT_KEEP_ALIVE,
             start_paused: false,
+            has_timers: true,
             threads: ThreadSettings {
                 name: Arc::new(|| "flyball-worker".to_owned()),
                 stack_size: None,
@@ -209,14 +210,21 @@ impl Builder {
         self
     }
 
-    /// Has no effect, since timers are always on.
+    /// Turns timers on, as they are by default.
     pub fn enable_time(&mut self) -> &mut Self {
+        self.config.has_timers = true;
         self
     }
 
-    /// Has no effect, since timers are always on and I/O comes from the [`driver`](Self::driver).
-    pub fn enable_all(&mut self) -> &mut Self {
+    /// Makes creating a timer panic, as it does on a tokio runtime without `enable_time`.
+    pub fn disable_time(&mut self) -> &mut Self {
+        self.config.has_timers = false;
         self
+    }
+
+    /// As [`enable_time`](Self::enable_time), since I/O comes from the [`driver`](Self::driver).
+    pub fn enable_all(&mut self) -> &mut Self {
+        self.enable_time()
     }
 
     /// Names the runtime.

@@ -77,6 +77,15 @@ impl Handle {
     ///
     /// Guards must be dropped in the reverse of the order in which they were made.
     pub fn enter(&self) -> EnterGuard<'_> {
+        self.make_current()
+    }
+
+    /// As [`enter`](Self::enter), with a guard that a thread's start hook can keep.
+    pub fn enter_owned(self) -> EnterGuard<'static> {
+        self.make_current()
+    }
+
+    fn make_current(&self) -> EnterGuard<'static> {
         EnterGuard {
             _current: context::set_runtime(&self.0),
             handle: PhantomData,

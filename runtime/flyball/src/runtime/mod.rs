@@ -21,6 +21,11 @@ use crate::JoinHandle;
 pub use crate::worker::Stall;
 use crate::worker::context::{self, Entered};
 
+/// The index of the worker that this thread is running, if it is running one.
+pub fn worker_index() -> Option<usize> {
+    context::with_seat(|seat| seat.index)
+}
+
 /// A set of workers with their timers, and a pool of threads for blocking calls.
 ///
 /// Dropping it drops every task, and waits for the polls and blocking jobs that are under way.

@@ -33,6 +33,10 @@ pub fn block_in_place<F: FnOnce() -> R, R>(job: F) -> R {
         Entered::Pinned => panic!(
             "can call blocking only when running on the multi-threaded runtime, outside a `LocalSet`; use `spawn_blocking`"
         ),
+        // A hook or one of the driver's tasks: the worker is in mid-step, and cannot change hands.
+        Entered::Movable if context::with_seat(|seat| !seat.is_polling()) == Some(true) => {
+            return job();
+        }
         Entered::Movable => {}
     }
     let _outside = context::leave_to_block();

@@ -36,11 +36,16 @@ pub fn sleep(duration: Duration) -> Sleep {
 #[track_caller]
 #[inline]
 pub fn sleep_until(deadline: Instant) -> Sleep {
-    let Some(timers) =
-        context::with_runtime(|shared| Arc::clone(&shared.workers[shared.nearest_worker()].timers))
-    else {
-        no_runtime()
-    };
+    let timers = context::with_runtime(|shared| {
+        let timers = &shared.workers[shared.nearest_worker()].timers;
+        shared.config.has_timers.then(|| Arc::clone(timers))
+    });
+    let Some(timers) = timers else { no_runtime() };
+    // Programs match on tokio's words.
+    let timers = timers.expect(
+        "A Tokio 1.x context was found, but timers are disabled. \
+         Call `enable_time` on the runtime builder to enable timers.",
+    );
     Sleep {
         timers,
         deadline,

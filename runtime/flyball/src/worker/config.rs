@@ -28,6 +28,7 @@ pub(crate) struct Config {
     pub(crate) max_blocking_threads: usize,
     pub(crate) keep_alive: Duration,
     pub(crate) start_paused: bool,
+    pub(crate) has_timers: bool,
     pub(crate) threads: ThreadSettings,
     pub(crate) policies: Policies,
     pub(crate) driver: Option<Arc<dyn Driver>>,

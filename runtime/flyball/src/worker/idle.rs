@@ -8,11 +8,12 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
-use flyball_control::Nanos;
+use flyball_control::{Nanos, nanos};
 
 use super::Shared;
 use super::seat::{Activity, Seat};
 use crate::clock::END_OF_TIME;
+use crate::driver::Driver;
 use crate::sync::Mutex;
 
 pub(super) struct Idle {
@@ -119,8 +120,14 @@ impl Seat {
         let clock = &shared.clock;
         let timeout = if clock.is_paused() {
             let due = worker.timers.earliest().into_iter().chain(release).min();
-            if let Some(due) = due.filter(|&due| due < END_OF_TIME && !clock.is_held()) {
-                return self.skip_to(due);
+            let due = due.filter(|&due| due < END_OF_TIME);
+            if !clock.is_held() {
+                if self.skip_with_driver(due) {
+                    return;
+                }
+                if let Some(due) = due {
+                    return self.skip_to(due);
+                }
             }
             due.is_some_and(|due| due <= clock.now())
                 .then_some(Duration::ZERO)
@@ -135,25 +142,50 @@ impl Seat {
             return;
         }
 
-        if let Some(driver) = shared.driver()
-            && let Some(_turn) = shared.driver_turn.try_lock()
-        {
-            // Shutdown releases the driver under this lock.
-            if shared.is_closing() {
-                return;
-            }
-            shared.idle.driver_attended.store(true, Relaxed);
-            self.activity.set(Activity::Parked);
-            self.guarded(|| worker.signal.park_in(driver, timeout));
-            self.activity.set(Activity::Chores);
-            shared.idle.driver_attended.store(false, Relaxed);
-            self.defer_turn();
-        } else {
+        if !self.wait_in_driver(|driver| driver.park(timeout)) {
             if timeout.is_some() {
                 sharpen_timers();
             }
             worker.signal.park(timeout);
         }
+    }
+
+    /// Calls `wait` unless the signal is raised. Returns `false` if the driver is not to be had.
+    fn wait_in_driver(&self, wait: impl FnOnce(&dyn Driver)) -> bool {
+        let shared = &self.shared;
+        let Some(driver) = shared.driver() else {
+            return false;
+        };
+        let Some(_turn) = shared.driver_turn.try_lock() else {
+            return false;
+        };
+        // Shutdown releases the driver under this lock.
+        if !shared.is_closing() {
+            shared.idle.driver_attended.store(true, Relaxed);
+            self.activity.set(Activity::Parked);
+            self.guarded(|| self.worker().signal.park_in(|| wait(driver)));
+            self.activity.set(Activity::Chores);
+            shared.idle.driver_attended.store(false, Relaxed);
+            self.defer_turn();
+        }
+        true
+    }
+
+    /// Lets the driver say how far a paused clock moves towards `due`, if it wants a say.
+    fn skip_with_driver(&self, due: Option<Nanos>) -> bool {
+        let clock = &self.shared.clock;
+        let now = clock.now();
+        let limit = due.map(|due| Duration::from_nanos(due.saturating_sub(now)));
+        let mut skipped = Some(Duration::ZERO);
+        let waited = self.wait_in_driver(|driver| skipped = driver.skip(limit));
+        let Some(skipped) = skipped.filter(|_| waited) else {
+            return false;
+        };
+        // One of the driver's own tasks may have resumed the clock.
+        if clock.is_paused() {
+            clock.advance_to(now.saturating_add(nanos(skipped)));
+        }
+        true
     }
 
     /// Moves a paused clock to `due`, unless something else has come up.

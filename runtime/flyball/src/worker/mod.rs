@@ -98,6 +98,18 @@ pub(crate) fn slot_is_over() -> bool {
     context::with_seat(|seat| seat.interrupt_if_due()).unwrap_or(false)
 }
 
+/// Calls `poll_next` until it returns `false`, from inside a poll, for tasks that are part of it.
+///
+/// The driver sets each of them up afresh. With one cooperative budget between them, the first
+/// could spend it all, every time.
+pub(crate) fn run_nested_polls(mut poll_next: impl FnMut() -> bool) {
+    let driver = context::with_runtime(|shared| shared.config.driver.clone()).flatten();
+    match driver.filter(|_| context::entered() != context::Entered::No) {
+        Some(driver) => driver.allow_blocking(&mut || driver.run_polls(&mut poll_next)),
+        None => without_driver(&mut poll_next),
+    }
+}
+
 impl Shared {
     pub(crate) fn new(config: Config) -> Arc<Self> {
         let clock = Arc::new(Clock::new(config.start_paused));

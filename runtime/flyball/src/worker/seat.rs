@@ -22,7 +22,7 @@ pub(super) enum Activity {
 
 pub(crate) struct Seat {
     pub(crate) shared: Arc<Shared>,
-    pub(super) index: usize,
+    pub(crate) index: usize,
     /// The seat is valid while the worker has this generation. Only a poll can outlast it.
     pub(super) generation: u64,
     pub(crate) stopwatch: Cell<Stopwatch>,
@@ -73,10 +73,15 @@ impl Seat {
         self.worker().generation.load(Relaxed) == self.generation
     }
 
+    /// Whether the thread is in a task, and not in a hook or the driver.
+    pub(crate) fn is_polling(&self) -> bool {
+        self.activity.get() == Activity::Polling
+    }
+
     /// Whether the worker will look at its timers after this poll, with no signal.
     #[inline]
     pub(crate) fn is_polling_as_owner(&self) -> bool {
-        self.activity.get() == Activity::Polling && self.is_valid()
+        self.is_polling() && self.is_valid()
     }
 
     #[inline(always)]

@@ -136,12 +136,14 @@ impl Tasks {
     pub(super) fn run(&self, poller: &Waker) {
         self.inbox.poller.register(poller);
         self.collect_woken();
-        for _ in 0..POLLS_AT_A_TIME {
-            let Some(task) = self.pop() else { break };
-            self.poll(task);
-            if crate::worker::slot_is_over() {
-                break;
-            }
+        if !self.ready.borrow().is_empty() {
+            let mut polls_left = POLLS_AT_A_TIME;
+            crate::worker::run_nested_polls(|| {
+                let Some(task) = self.pop() else { return false };
+                self.poll(task);
+                polls_left -= 1;
+                polls_left > 0 && !crate::worker::slot_is_over()
+            });
         }
         self.ready
             .borrow_mut()
