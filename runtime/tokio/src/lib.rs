@@ -1,1 +1,31 @@
-//! Tokio's API on the Flyball async runtime.
+//! Tokio's API on the Flyball runtime.
+//!
+//! One line of a manifest moves an application's tasks to Flyball:
+//!
+//! ```toml
+//! tokio = { package = "flyball-tokio", version = "0.1", features = ["full"] }
+//! ```
+//!
+//! [`runtime`], [`task`] and [`time`] are Flyball's. Everything else is tokio's own, with its
+//! reactor turned by Flyball's workers. To move the tasks that libraries spawn as well, use
+//! `cargo flyball`. `docs/migration.md` lists every difference from tokio.
+//!
+//! ```
+//! # use flyball_tokio as tokio;
+//! #[tokio::main]
+//! async fn main() {
+//!     let batch = flyball::Group::builder("batch").limit(0.5).build();
+//!     let (sender, receiver) = tokio::sync::oneshot::channel();
+//!     batch.spawn(async { sender.send(6 * 7) });
+//!     assert_eq!(receiver.await, Ok(42));
+//! }
+//! ```
+
+mod driver;
+pub mod runtime;
+pub mod task;
+pub mod time;
+
+#[doc(no_inline)]
+pub use real_tokio::*;
+pub use task::spawn;

@@ -1,0 +1,162 @@
+//! Tokio's runtime as a driver that Flyball's workers turn.
+//!
+//! `tests/tokio_assumptions.rs` pins each thing that this module assumes of tokio.
+
+#[cfg(target_os = "linux")]
+mod alarm;
+mod budget;
+mod doorbell;
+mod libraries;
+#[cfg(feature = "test-util")]
+mod paused;
+mod pool;
+mod reactor;
+
+use std::any::Any;
+use std::io;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use flyball::driver::Driver;
+use parking_lot::Mutex;
+use real_tokio::runtime::{Builder, Handle};
+
+use doorbell::Doorbell;
+use pool::{Hook, Pool};
+use reactor::Reactor;
+
+/// The options that cannot be left in tokio's builder.
+#[derive(Default)]
+pub(crate) struct Settings {
+    pub(crate) io: bool,
+    pub(crate) on_thread_start: Option<Hook>,
+    pub(crate) on_thread_stop: Option<Hook>,
+    #[cfg(feature = "test-util")]
+    pub(crate) start_paused: bool,
+}
+
+/// One current-thread tokio runtime, which has no threads but its blocking pool.
+pub(crate) struct TokioDriver {
+    tokio: Handle,
+    doorbell: Arc<Doorbell>,
+    pool: Arc<Pool>,
+    /// `None` after shutdown.
+    reactor: Mutex<Option<Reactor>>,
+    /// When shutdown stops waiting for tokio's blocking threads.
+    shutdown_deadline: OnceLock<Instant>,
+    #[cfg(feature = "test-util")]
+    clock: paused::Clock,
+}
+
+impl TokioDriver {
+    /// Builds the tokio runtime. `builder` must be for the current-thread flavour.
+    pub(crate) fn new(builder: &mut Builder, settings: &Settings) -> io::Result<Self> {
+        let doorbell = Arc::new(Doorbell::default());
+        if !cfg!(flyball_whole_tree) {
+            let doorbell = doorbell.clone();
+            builder.on_thread_unpark(move || doorbell.tokio_woke());
+        }
+        if settings.io {
+            builder.enable_io();
+        }
+        #[cfg(feature = "test-util")]
+        builder.start_paused(settings.start_paused);
+        let pool = Pool::install(builder, settings);
+        let runtime = builder
+            .enable_time()
+            .event_interval(libraries::POLLS_PER_PASS)
+            .build()?;
+        Ok(Self {
+            tokio: runtime.handle().clone(),
+            doorbell,
+            pool,
+            reactor: Mutex::new(Some(Reactor::new(runtime, settings.io)?)),
+            shutdown_deadline: OnceLock::new(),
+            #[cfg(feature = "test-util")]
+            clock: paused::Clock::new(settings.start_paused),
+        })
+    }
+
+    /// The driver of a runtime, unless that was built with Flyball's own builder.
+    pub(crate) fn of(runtime: &flyball::Handle) -> Option<&Self> {
+        (runtime.driver()? as &dyn Any).downcast_ref()
+    }
+
+    pub(crate) fn tokio(&self) -> &Handle {
+        &self.tokio
+    }
+
+    /// Tells the driver which runtime it serves.
+    pub(crate) fn attach(&self, runtime: &flyball::Handle) {
+        self.pool.serve(Some(runtime.clone()));
+    }
+
+    /// Bounds the wait of the shutdown that is about to begin.
+    pub(crate) fn limit_shutdown(&self, patience: Duration) {
+        if let Some(deadline) = Instant::now().checked_add(patience) {
+            self.shutdown_deadline.get_or_init(|| deadline);
+        }
+    }
+
+    fn with_reactor<R: Default>(&self, body: impl FnOnce(&mut Reactor) -> R) -> R {
+        self.reactor.lock().as_mut().map(body).unwrap_or_default()
+    }
+}
+
+impl Driver for TokioDriver {
+    fn turn(&self) -> Duration {
+        self.with_reactor(Reactor::turn)
+    }
+
+    fn park(&self, timeout: Option<Duration>) {
+        #[cfg(feature = "test-util")]
+        if self.clock.is_paused() {
+            return self.park_with_clock_held();
+        }
+        self.with_reactor(|reactor| reactor.park(&self.doorbell, timeout));
+    }
+
+    #[cfg(feature = "test-util")]
+    fn skip(&self, limit: Option<Duration>) -> Option<Duration> {
+        self.clock.is_paused().then(|| self.skip_with_tokio(limit))
+    }
+
+    fn unpark(&self) {
+        self.doorbell.ring();
+    }
+
+    fn enter(&self, body: &mut dyn FnMut()) {
+        // A runtime that lives in a thread-local may be dropped after tokio's context.
+        let too_late = Handle::try_current().is_err_and(|why| why.is_thread_local_destroyed());
+        let _context = (!too_late).then(|| self.tokio.enter());
+        body();
+    }
+
+    fn run_polls(&self, poll_next: &mut dyn FnMut() -> bool) {
+        budget::run_polls(&self.tokio, poll_next);
+    }
+
+    fn allow_blocking(&self, body: &mut dyn FnMut()) {
+        budget::allow_blocking(body);
+    }
+
+    fn shutdown(&self) {
+        let Some(reactor) = self.reactor.lock().take() else {
+            return;
+        };
+        self.pool.serve(None);
+        match self.shutdown_deadline.get() {
+            Some(deadline) => reactor.shut_down(deadline.saturating_duration_since(Instant::now())),
+            None => drop(reactor),
+        }
+    }
+}
+
+impl Drop for TokioDriver {
+    /// If Flyball's runtime could not be built there was no shutdown, and this may be async code.
+    fn drop(&mut self) {
+        if let Some(reactor) = self.reactor.get_mut().take() {
+            reactor.shut_down(Duration::ZERO);
+        }
+    }
+}

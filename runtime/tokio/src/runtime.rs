@@ -1,0 +1,19 @@
+//! The runtime: Flyball's workers, with tokio's reactor as their driver.
+//!
+//! [`Runtime`], [`LocalRuntime`] and [`Handle`] dereference to Flyball's types of the same names,
+//! so they can be passed to Flyball's functions and have its further methods.
+
+mod builder;
+mod handle;
+mod owner;
+
+pub use builder::Builder;
+pub use flyball::runtime::{
+    Id, LocalOptions, RuntimeFlavor, RuntimeMetrics, TryCurrentError, worker_index,
+};
+pub use handle::{EnterGuard, Handle};
+pub use owner::{LocalRuntime, Runtime};
+// For `is_rt_shutdown_err`, which older releases lack. The names above hide the rest.
+#[allow(unused_imports)]
+#[doc(no_inline)]
+pub use real_tokio::runtime::*;

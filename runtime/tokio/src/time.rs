@@ -1,0 +1,18 @@
+//! Timers, kept by Flyball. They are not rounded to a millisecond.
+
+#[cfg(feature = "test-util")]
+mod paused;
+
+pub use flyball::time::{
+    Duration, Instant, Interval, MissedTickBehavior, Sleep, Timeout, interval, interval_at, sleep,
+    sleep_until, timeout, timeout_at,
+};
+#[cfg(feature = "test-util")]
+pub use paused::{advance, pause, resume};
+
+/// Errors of timers.
+pub mod error {
+    pub use flyball::time::error::Elapsed;
+    #[doc(no_inline)]
+    pub use real_tokio::time::error::Error;
+}
