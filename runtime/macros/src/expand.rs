@@ -3,7 +3,7 @@
 use proc_macro2::{Delimiter, Group, Span, TokenStream};
 use quote::{ToTokens, quote, quote_spanned};
 use syn::parse::{Parse, ParseStream};
-use syn::{AttrStyle, Attribute, Error, Result, Signature, Visibility};
+use syn::{AttrStyle, Attribute, Error, Result, ReturnType, Signature, Visibility};
 
 use crate::options::{Entry, Flavor, Options};
 
@@ -92,16 +92,15 @@ fn rewrite(entry: Entry, options: &Options, function: Function) -> TokenStream {
     } = function;
     signature.asyncness = None;
     let runtime = build_runtime(entry, options);
-    let (test_attribute, future) = match entry {
-        Entry::Main => (None, quote!(async #body)),
+    let test_attribute = (entry == Entry::Test).then(|| quote!(#[::core::prelude::v1::test]));
+    let future = match nameable_output(&signature) {
         // With the type erased, a whole suite shares one copy of `block_on`.
-        Entry::Test => (
-            Some(quote!(#[::core::prelude::v1::test])),
-            quote! {
-                ::core::pin::pin!(async #body)
-                    as ::core::pin::Pin<&mut dyn ::core::future::Future<Output = _>>
-            },
-        ),
+        Some(output) if entry == Entry::Test => quote! {
+            ::core::convert::identity::<
+                ::core::pin::Pin<&mut dyn ::core::future::Future<Output = #output>>
+            >(::core::pin::pin!(async #body))
+        },
+        _ => quote!(async #body),
     };
     // A mismatch with the return type is reported at the body, not at the attribute.
     let run = quote_spanned! {Span::call_site().located_at(body.span())=>
@@ -115,6 +114,16 @@ fn rewrite(entry: Entry, options: &Options, function: Function) -> TokenStream {
             #run
         }
     }
+}
+
+/// The return type, unless it is `!` or holds an `impl Trait`, which no other place may name.
+fn nameable_output(signature: &Signature) -> Option<TokenStream> {
+    let ReturnType::Type(_, output) = &signature.output else {
+        return Some(quote!(()));
+    };
+    let output = output.to_token_stream();
+    let text = output.to_string();
+    (text != "!" && !text.contains("impl ")).then_some(output)
 }
 
 fn build_runtime(entry: Entry, options: &Options) -> TokenStream {
