@@ -21,11 +21,16 @@
 //! }
 //! ```
 
+#[cfg(not(flyball_passthrough))]
 mod driver;
+#[cfg(not(flyball_passthrough))]
 pub mod runtime;
+#[cfg(not(flyball_passthrough))]
 pub mod task;
+#[cfg(not(flyball_passthrough))]
 pub mod time;
 
 #[doc(no_inline)]
 pub use real_tokio::*;
+#[cfg(not(flyball_passthrough))]
 pub use task::spawn;
