@@ -66,6 +66,10 @@ impl CargoArgs {
         Ok(parsed)
     }
 
+    pub fn has(&self, option: &str) -> bool {
+        self.other.iter().any(|arg| arg == option)
+    }
+
     fn add_option(&mut self, arg: OsString, rest: &mut impl Iterator<Item = OsString>) {
         match arg.to_str().unwrap_or_default() {
             "--offline" => self.offline = true,

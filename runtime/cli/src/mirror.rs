@@ -15,6 +15,7 @@ use fs_err as fs;
 
 use crate::files;
 use crate::project::{LOCK_FILE, MANIFEST, Project};
+use crate::report::problem;
 
 pub struct Mirror {
     /// Stands for the root of the file system.
@@ -95,9 +96,17 @@ impl Mirror {
         }
     }
 
-    /// Names the originals in a message from Cargo.
+    /// Puts an error from Cargo in terms of the original.
     pub fn translate(&self, error: anyhow::Error) -> anyhow::Error {
-        anyhow::anyhow!(format!("{error:#}").replace(&*self.base.to_string_lossy(), ""))
+        let message = format!("{error:#}").replace(&*self.base.to_string_lossy(), "");
+        // A relative path leads into the mirror and an absolute one does not, so Cargo sees two.
+        if message.contains("package collision") {
+            return problem(
+                message,
+                "if these are one package, name it by a relative path throughout",
+            );
+        }
+        anyhow::anyhow!(message)
     }
 }
 

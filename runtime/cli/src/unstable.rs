@@ -40,7 +40,7 @@ pub fn origin(config: &Config) -> Option<String> {
 }
 
 /// Runs a Cargo command that only compiles, in a project that sets the flag in `origin`.
-pub fn try_build(mut build: Command, origin: &str) -> Result<()> {
+pub fn try_build(build: &mut Command, origin: &str) -> Result<()> {
     if build.status().context("could not start cargo")?.success() {
         return Ok(());
     }

@@ -43,9 +43,7 @@ pub fn execute(project: &Project) -> Result<()> {
     })?;
     let mirror = plan.mirror(project, &cache, &manifest)?;
     if let Some(origin) = unstable::origin(&project.config) {
-        let mut check = mirror.command(project, "check");
-        check.arg("--workspace");
-        unstable::try_build(check, &origin)?;
+        unstable::try_build(mirror.command(project, "check").arg("--workspace"), &origin)?;
     }
     let adopted_lock = project.in_style_of_lock(&mirror.lock()?);
 

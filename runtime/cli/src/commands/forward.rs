@@ -43,12 +43,7 @@ pub fn execute(action: Action, args: impl Iterator<Item = OsString>) -> Result<E
     if args.help {
         return hand_over(cargo::program().args([action.name(), "--help"]));
     }
-    hand_over(&mut prepare(action, &args)?)
-}
-
-/// The Cargo command that does `action` with the whole tree on Flyball.
-fn prepare(action: Action, args: &CargoArgs) -> Result<Command> {
-    let project = Project::find(args)?;
+    let project = Project::find(&args)?;
     let mirror = patched_mirror(&project)?;
     let command = |action: Action| {
         let mut command = mirror.command(&project, action.name());
@@ -57,25 +52,21 @@ fn prepare(action: Action, args: &CargoArgs) -> Result<Command> {
             .args(&args.other);
         command
     };
+    let mut requested = command(action);
+    requested.args(&args.trailing);
 
     if let Some(origin) = unstable::origin(&project.config) {
-        let has = |option: &str| args.other.iter().any(|arg| arg == option);
-        let mut build = command(if action == Action::Run {
-            Action::Build
-        } else {
-            action
-        });
-        if matches!(action, Action::Test | Action::Bench) && !has("--no-run") {
-            build.arg("--no-run");
-        }
-        // Cargo cannot compile documentation tests without running them.
-        if !has("--doc") {
-            unstable::try_build(build, &origin)?;
+        let only_compiles = matches!(action, Action::Build | Action::Check) || args.has("--no-run");
+        if only_compiles {
+            return unstable::try_build(&mut requested, &origin).map(|()| ExitCode::SUCCESS);
+        } else if action == Action::Run {
+            unstable::try_build(&mut command(Action::Build), &origin)?;
+        } else if !args.has("--doc") {
+            // Cargo cannot compile documentation tests without running them.
+            unstable::try_build(command(action).arg("--no-run"), &origin)?;
         }
     }
-    let mut command = command(action);
-    command.args(&args.trailing);
-    Ok(command)
+    hand_over(&mut requested)
 }
 
 fn patched_mirror(project: &Project) -> Result<Mirror> {

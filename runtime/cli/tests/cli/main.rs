@@ -1,0 +1,10 @@
+//! Runs the binary on small projects. They share one target directory, so Flyball and tokio are
+//! compiled only as often as their sources differ.
+
+#![cfg(unix)]
+
+mod adopt;
+mod bad_input;
+mod forward;
+mod one_copy;
+mod sandbox;
