@@ -182,7 +182,7 @@ impl Periodic {
             extra: Some(Box::new(extra)),
             ..Info::new(Location::caller())
         };
-        let future = Box::pin(body(Ticks {
+        let mut future = Box::pin(body(Ticks {
             state,
             clock,
             period,
@@ -192,7 +192,10 @@ impl Periodic {
         }));
         let admitted = async move {
             let _admission = admission;
-            future.await
+            let output = future.as_mut().await;
+            // Rust leaks a value that is being returned when a destructor panics.
+            drop(future);
+            output
         };
         Ok(JoinHandle(shared.spawn(admitted, info, None).into_join()))
     }
