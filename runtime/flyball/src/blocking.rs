@@ -111,15 +111,29 @@ impl Pool {
             return Ok(());
         }
         state.queue.push_back(job);
-        if state.queue.len() > state.serving - state.busy && state.serving < self.0.max_threads {
+        if self.0.needs_thread(&state) {
             return self.grow(state, start_thread);
         }
         self.0.rouse_for_queue(state);
         Ok(())
     }
 
-    /// Starts a thread. If the OS refuses, the queue waits for the other threads, and if there are
-    /// none it is cancelled.
+    /// Whether a job lacks a thread that the pool has room for, since the OS refused one.
+    pub(crate) fn is_short(&self) -> bool {
+        self.0.needs_thread(&self.0.state.lock())
+    }
+
+    /// Asks again for a thread that the OS refused.
+    pub(crate) fn retry(&self, start_thread: StartThread<'_>) {
+        let state = self.0.state.lock();
+        if self.0.needs_thread(&state) {
+            // An error has reached the handles of the jobs that it cancelled.
+            let _ = self.grow(state, start_thread);
+        }
+    }
+
+    /// Starts a thread. If the OS refuses, the queue waits for the other threads or a retry, and
+    /// if there are none it is cancelled.
     fn grow(
         &self,
         mut state: MutexGuard<'_, State>,
@@ -179,6 +193,11 @@ impl Pool {
 }
 
 impl Shared {
+    fn needs_thread(&self, state: &State) -> bool {
+        let free = state.serving - state.busy;
+        state.queue.len() > free && state.serving < self.max_threads && !state.closed
+    }
+
     /// Unlocks, and wakes a sleeper if jobs are queued and none is waking already.
     fn rouse_for_queue(&self, mut state: MutexGuard<'_, State>) {
         if !state.queue.is_empty() && state.asleep > 0 && !state.rousing {

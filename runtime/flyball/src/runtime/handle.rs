@@ -1,3 +1,4 @@
+use std::cell::Cell;
 use std::fmt;
 use std::marker::PhantomData;
 use std::panic::{Location, RefUnwindSafe, UnwindSafe};
@@ -134,8 +135,9 @@ impl Handle {
             }) as Box<dyn FnOnce() + Send>
         });
         let info = Info::new(Location::caller());
-        let start_thread = |body| shared.spawn_thread(body);
-        if size_of::<F>() > LARGEST_INLINE_FUTURE {
+        let refused = Cell::new(false);
+        let start_thread = |body| shared.spawn_thread(body).inspect_err(|_| refused.set(true));
+        let handle = if size_of::<F>() > LARGEST_INLINE_FUTURE {
             shared
                 .blocking
                 .spawn(Box::new(job), info, release_clock, &start_thread)
@@ -143,7 +145,11 @@ impl Handle {
             shared
                 .blocking
                 .spawn(job, info, release_clock, &start_thread)
+        };
+        if refused.get() {
+            shared.retry_blocking_thread();
         }
+        handle
     }
 
     /// Runs a future to completion on this thread. No budget governs it.

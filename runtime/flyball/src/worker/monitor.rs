@@ -124,7 +124,13 @@ impl Shared {
 
     fn is_at_rest(&self) -> bool {
         let is_undriven = !self.config.multi_thread && !self.driving.is_taken();
-        is_undriven || self.workers.iter().all(|worker| worker.signal.is_parked())
+        let is_idle = is_undriven || self.workers.iter().all(|worker| worker.signal.is_parked());
+        is_idle && !self.blocking.is_short()
+    }
+
+    /// Has the monitor ask again for a blocking thread that the OS refused.
+    pub(crate) fn retry_blocking_thread(&self) {
+        self.monitor.note_activity();
     }
 
     /// The task of a poll, unless it has ended since.
@@ -164,6 +170,7 @@ impl Watch {
             if !shared.clock.is_paused() {
                 (0..shared.workers.len()).for_each(|worker| self.check(worker));
             }
+            shared.blocking.retry(&|body| shared.spawn_thread(body));
             if shared.config.multi_thread {
                 shared.fill_vacancies();
                 balance.run(&shared);
