@@ -154,6 +154,7 @@ pub(crate) fn leave_to_block() -> Blocked {
     let seat = set_seat(None);
     let since = seat.0.as_ref().map_or(0, |seat| {
         seat.vacate();
+        seat.shared.graveyard.note_blocked();
         seat.shared.clock.now()
     });
     Blocked {
@@ -166,6 +167,7 @@ pub(crate) fn leave_to_block() -> Blocked {
 impl Drop for Blocked {
     fn drop(&mut self) {
         if let Some(seat) = &self.seat.0 {
+            seat.shared.graveyard.note_unblocked();
             seat.excuse(seat.shared.clock.now().saturating_sub(self.since));
         }
     }

@@ -206,11 +206,11 @@ impl Shared {
         self.workers[worker].generation.fetch_add(1, Relaxed) + 1
     }
 
-    /// Starts a thread if a vacancy has none. If the system refuses, the vacancy waits for a
-    /// poll to return or for the monitor to try again.
+    /// Starts a thread if a vacancy, or the teardown, has none. If the system refuses, the job
+    /// waits for a poll to return or for the monitor to try again.
     pub(super) fn fill_vacancies(self: &Arc<Self>) {
         let state = self.crew.state.lock();
-        let is_short = state.jobs.len() > state.spare && !state.dismissed;
+        let is_short = state.jobs.len() > state.spare;
         drop(state);
         if is_short && let Err(error) = self.start_thread() {
             tracing::warn!(%error, "could not start a thread to take over a blocked worker");

@@ -14,40 +14,57 @@ use crate::sync::{Condvar, Mutex};
 use crate::threads;
 
 pub(super) struct Graveyard {
-    tasks: Mutex<Vec<Runnable>>,
+    state: Mutex<State>,
     changed: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    received: Vec<Runnable>,
+    /// The number of polls that are inside `block_in_place`.
+    blocked: usize,
 }
 
 impl Graveyard {
     pub(super) fn new() -> Self {
         Self {
-            tasks: Mutex::new(Vec::new()),
+            state: Mutex::new(State::default()),
             changed: Condvar::default(),
         }
     }
 
     /// Takes tasks to cancel. With none, it says that a poll has completed its task.
     pub(super) fn receive(&self, tasks: impl IntoIterator<Item = Runnable>) {
-        self.tasks.lock().extend(tasks);
+        self.state.lock().received.extend(tasks);
         self.changed.notify_one();
     }
 
-    /// Cancels what comes in until all of `tasks` are complete.
-    fn clear(&self, mut tasks: Vec<TaskRef>) {
-        let mut received = self.tasks.lock();
+    pub(super) fn note_blocked(&self) {
+        self.state.lock().blocked += 1;
+        self.changed.notify_one();
+    }
+
+    pub(super) fn note_unblocked(&self) {
+        self.state.lock().blocked -= 1;
+    }
+
+    /// Cancels what comes in until all of `tasks` are complete, or with `except_blocked`, until
+    /// the rest are blocked in place.
+    fn clear(&self, tasks: &mut Vec<TaskRef>, except_blocked: bool) {
+        let mut state = self.state.lock();
         loop {
-            if !received.is_empty() {
-                let batch = std::mem::take(&mut *received);
-                drop(received);
+            if !state.received.is_empty() {
+                let batch = std::mem::take(&mut state.received);
+                drop(state);
                 batch.into_iter().for_each(Runnable::cancel);
-                received = self.tasks.lock();
+                state = self.state.lock();
                 continue;
             }
-            while tasks.pop_if(|task| task.is_complete()).is_some() {}
-            if tasks.is_empty() {
+            tasks.retain(|task| !task.is_complete());
+            if tasks.is_empty() || except_blocked && tasks.len() <= state.blocked {
                 return;
             }
-            received = self.changed.wait(received, None).0;
+            state = self.changed.wait(state, None).0;
         }
     }
 }
@@ -107,7 +124,8 @@ impl Shared {
             self.graveyard.receive(queued);
         }
         tasks.iter().for_each(TaskRef::abort);
-        self.graveyard.clear(tasks);
+        // A poll that is blocked in place may be waiting for a timer or for I/O.
+        self.graveyard.clear(&mut tasks, true);
 
         for worker in &self.workers {
             while let Some(waker) = worker.timers.close_one() {
@@ -118,5 +136,6 @@ impl Shared {
             let _turn = self.driver_turn.lock();
             contain_panic(|| driver.shutdown());
         }
+        self.graveyard.clear(&mut tasks, false);
     }
 }
