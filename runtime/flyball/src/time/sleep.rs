@@ -77,7 +77,7 @@ impl Sleep {
         let this = self.get_mut();
         this.deadline = deadline;
         if let Some(waker) = this.key.take().and_then(|key| this.timers.cancel(key)) {
-            let by_owner = this.owners_time().is_some();
+            let by_owner = || this.owners_time().is_some();
             this.key = this.timers.set(this.due(), waker, by_owner).ok();
         }
     }
@@ -119,10 +119,8 @@ impl Sleep {
                 return Poll::Ready(());
             }
         }
-        match self
-            .timers
-            .set(due, cx.waker().clone(), owners_time.is_some())
-        {
+        let by_owner = || self.owners_time().is_some();
+        match self.timers.set(due, cx.waker().clone(), by_owner) {
             Ok(key) => self.key = Some(key),
             Err(_) => panic!(
                 "A Tokio 1.x context was found, but it is being shutdown. Flyball's timers stop with their runtime, so keep it alive."

@@ -52,13 +52,14 @@ impl Timers {
     }
 
     /// Sets a timer. `by_owner` says that the caller is in a poll on this worker, which will
-    /// look at its timers before it parks.
+    /// look at its timers before it parks. It is asked after the timer is in, since the worker
+    /// may change hands at any time.
     #[inline]
     pub(crate) fn set(
         &self,
         deadline: Nanos,
         waker: Waker,
-        by_owner: bool,
+        by_owner: impl FnOnce() -> bool,
     ) -> Result<TimerKey, Closed> {
         let mut state = self.state.lock();
         if state.closed {
@@ -68,11 +69,17 @@ impl Timers {
         if deadline < self.not_before() {
             self.not_before.store(deadline, Relaxed);
             drop(state);
-            if !by_owner {
+            if !by_owner() {
                 self.worker.raise();
             }
         }
         Ok(TimerKey(key))
+    }
+
+    /// Call between two owners. A timer that the old one is setting is then either seen by the
+    /// new one, or raises the signal.
+    pub(crate) fn change_owner(&self) {
+        drop(self.state.lock());
     }
 
     /// Makes sure that a timer wakes `waker`. Returns `false` if it has fired.

@@ -189,6 +189,7 @@ impl Shared {
     pub(super) fn hand_over(self: &Arc<Self>, worker: usize, mut core: MutexGuard<'_, Core>) {
         let generation = self.unseat(worker, &mut core);
         drop(core);
+        self.workers[worker].timers.change_owner();
         let mut state = self.crew.state.lock();
         if !state.dismissed {
             state.jobs.push_back(Job::Run { worker, generation });
