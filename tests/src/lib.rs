@@ -1,1 +1,10 @@
-//! Tests of Flyball through its public API.
+//! What Flyball's tests and measurements share.
+
+pub mod census;
+mod flavor;
+mod probes;
+
+pub use flavor::{Flavor, PATIENCE, in_each_flavor, on_each_flavor, wait_until, without_hanging};
+pub use probes::{
+    Counter, OnDrop, assert_mentions, message_of, panic_of, poll_once, spin, wake_self,
+};
