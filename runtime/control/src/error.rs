@@ -1,7 +1,7 @@
 use std::fmt;
 
 /// A setting whose value is not allowed.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct OutOfRange {
     setting: &'static str,
     value: String,
@@ -32,6 +32,13 @@ impl fmt::Display for OutOfRange {
             allowed,
         } = self;
         write!(f, "{setting} is {value}, but it must be {allowed}")
+    }
+}
+
+// `expect` and a `main` that returns an error print this form, as does `#[tokio::main]`.
+impl fmt::Debug for OutOfRange {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
     }
 }
 

@@ -123,8 +123,10 @@ fn a_malformed_setting() {
     let sandbox = Sandbox::new("settings", TOKIO);
     for variable in ["FLYBALL_ROUND", "FLYBALL_STALL_THRESHOLD"] {
         let printed = sandbox.flyball("run").env(variable, "soon").fails();
-        assert_has(&printed.stderr, variable);
-        assert_has(&printed.stderr, "soon");
+        assert_has(
+            &printed.stderr,
+            &format!("{variable} is \"soon\", but it must be"),
+        );
         assert_eq!(
             sandbox
                 .flyball("run")
