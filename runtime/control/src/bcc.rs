@@ -35,6 +35,14 @@ pub trait Bcc: Send + 'static {
     fn splits_budgets(&self) -> bool {
         true
     }
+
+    /// The least weight that θ is a fraction of. It is asked once.
+    ///
+    /// The default shares every round among the runnable processes. The weight of all processes
+    /// gives a fixed θ, in which a sleeper's part goes to nobody.
+    fn total_weight(&self) -> f64 {
+        0.0
+    }
 }
 
 /// What was measured in one round. Times are in nanoseconds.

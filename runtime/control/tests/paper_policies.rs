@@ -95,7 +95,7 @@ fn a_wake_neither_ends_nor_renews_a_quantum() {
 }
 
 #[test]
-fn edf_preempts_for_an_earlier_deadline_only() {
+fn edf_orders_by_deadline_and_then_by_id() {
     let processes = [
         plain('z', 0, 2),
         job('c', 0, 4, 20),
@@ -104,7 +104,7 @@ fn edf_preempts_for_an_earlier_deadline_only() {
     ];
     assert_eq!(
         schedule(EarliestDeadline::default(), &processes),
-        "ccaaccbbzz"
+        "cbaabccczz"
     );
 }
 

@@ -2,7 +2,7 @@ use super::ranked::{Ranked, ranked_psc};
 
 /// Classical EDF: the job with the earliest deadline runs, whatever it has used.
 ///
-/// A tie goes to the earlier release. Processes with no job take turns when no job is ready.
+/// A tie goes to the lower id. Processes with no job take turns when no job is ready.
 /// Pair it with [`Unbounded`](super::Unbounded).
 #[derive(Debug)]
 pub struct EarliestDeadline<P>(Ranked<P>);

@@ -12,8 +12,8 @@ const BACKGROUND_QUANTUM: Duration = Duration::from_millis(1);
 /// no job take turns in the time that is left.
 #[derive(Debug)]
 pub(super) struct Ranked<P> {
-    /// Keyed by rank, release and id.
-    jobs: BinaryHeap<Keyed<(Nanos, Nanos, u64), P>>,
+    /// Keyed by rank and id.
+    jobs: BinaryHeap<Keyed<(Nanos, u64), P>>,
     rank: fn(Job) -> Nanos,
     /// How long a job runs before the ranks are compared again, if no wake comes first.
     quantum: Option<Nanos>,
@@ -37,7 +37,7 @@ impl<P: Process> Psc<P> for Ranked<P> {
     fn push(&mut self, process: P, arrival: Arrival, now: Nanos) {
         match process.job() {
             Some(job) => self.jobs.push(Keyed {
-                key: ((self.rank)(job), job.release, process.id()),
+                key: ((self.rank)(job), process.id()),
                 item: process,
             }),
             None => self.background.push(process, arrival, now),

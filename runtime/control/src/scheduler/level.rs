@@ -48,6 +48,7 @@ pub(super) struct Level<P, Q> {
     debtors: Debtors<P>,
     bcc: Box<dyn Bcc>,
     pub(super) splits_budgets: bool,
+    least_weight: f64,
     intervention: Box<dyn Intervention>,
     rounds_unchanged: u32,
     /// Runnable processes, the running one included, and their weight.
@@ -76,6 +77,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
             spent: Vec::new(),
             debtors: Debtors::new(),
             splits_budgets: bcc.splits_budgets(),
+            least_weight: bcc.total_weight(),
             bcc,
             intervention,
             rounds_unchanged: 0,
@@ -190,7 +192,13 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
 
     #[inline]
     fn theta(&self, account: &Account) -> f64 {
-        lesser(f64::from(account.weight) / self.weight, 1.0)
+        lesser(f64::from(account.weight) / self.total_weight(), 1.0)
+    }
+
+    /// What θ is a fraction of.
+    #[inline]
+    fn total_weight(&self) -> f64 {
+        self.weight.max(self.least_weight)
     }
 
     /// The set points of the rounds since the process was last met.
@@ -384,7 +392,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
             let solvent = if self.debtors.len() == self.len {
                 0.0
             } else {
-                (self.weight - self.debtors.weight()).max(f64::from(f32::EPSILON))
+                (self.total_weight() - self.debtors.weight()).max(f64::from(f32::EPSILON))
             };
             let cleared_at = self.debtors.first_cleared_at();
             let rise = cleared_at.map_or(f64::INFINITY, |at| (at - self.entitlement).max(0.0));
