@@ -1,1 +1,0 @@
-//! The Hartstone real-time benchmark, as periodic futures.
