@@ -1,0 +1,217 @@
+//! The latency of a lightly loaded server that shares its core with CPU-heavy tasks.
+
+use std::num::NonZeroU16;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use flyball_benches::Runtime::{self, Flyball, Tokio, TokioAgain};
+
+use super::{Heavy, Load, Rig, Trial, plot, repository};
+use crate::markdown::{Bound, Target, figure, print_header, print_row};
+use crate::samples::{Distribution, Samples};
+use crate::{Selection, chosen};
+
+const PAIRS: usize = 7;
+const TRIAL: Duration = Duration::from_millis(400);
+/// About 1% of what the server can take, so that what is measured is scheduling, not overload.
+const OPEN_RATE: u16 = 1_000;
+/// Enough that a request seldom waits for a connection, even behind 64 long polls.
+const OPEN_CONNECTIONS: usize = 100;
+const FEW: usize = 8;
+const MANY: usize = 64;
+
+const MEDIAN_OVER_TOKIO: Bound = Bound::AtMost(1.0 / 6.0);
+const P99_OVER_TOKIO: Bound = Bound::AtMost(0.5);
+/// "No growth", with a tenth for noise. Growth in proportion would be 8.
+const MANY_OVER_FEW: Bound = Bound::AtMost(1.1);
+const CHECKPOINTS_OVER_IDLE: Bound = Bound::AtMost(3.0);
+
+type Case = (Runtime, Heavy);
+
+const CASES: [Case; 11] = [
+    (Flyball, Heavy::None),
+    (Tokio, Heavy::None),
+    (Flyball, Heavy::LongPolls(FEW)),
+    (Tokio, Heavy::LongPolls(FEW)),
+    (TokioAgain, Heavy::LongPolls(FEW)),
+    (Tokio, Heavy::Niced(FEW)),
+    (Flyball, Heavy::LongPolls(MANY)),
+    (Tokio, Heavy::LongPolls(MANY)),
+    (Tokio, Heavy::Niced(MANY)),
+    (Flyball, Heavy::Checkpoints(FEW)),
+    (Tokio, Heavy::Yields(FEW)),
+];
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Loop {
+    /// Requests fall due at random, at a fixed mean rate, and latency counts from then.
+    Open,
+    /// Each reply sets off the next request on its connection.
+    Closed,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Scenario {
+    /// No heavy tasks.
+    Idle,
+    /// 8 tasks with 500 µs polls.
+    Few,
+    /// 64 tasks with 500 µs polls.
+    Many,
+    /// 8 tasks that offer to yield every 20 µs.
+    Checkpoint,
+}
+
+impl Scenario {
+    fn of(heavy: Heavy) -> Self {
+        match heavy {
+            Heavy::None => Self::Idle,
+            Heavy::LongPolls(MANY) | Heavy::Niced(MANY) => Self::Many,
+            Heavy::LongPolls(_) | Heavy::Niced(_) => Self::Few,
+            Heavy::Checkpoints(_) | Heavy::Yields(_) => Self::Checkpoint,
+        }
+    }
+}
+
+#[derive(Default, clap::Args)]
+pub struct Options {
+    /// Only this kind of load.
+    #[arg(short, long = "loop", value_name = "LOOP", value_delimiter = ',')]
+    loops: Vec<Loop>,
+    /// Only these scenarios.
+    #[arg(short, long, value_delimiter = ',')]
+    scenario: Vec<Scenario>,
+    /// Requests a second in the open loop [default: 1000].
+    #[arg(long)]
+    rate: Option<NonZeroU16>,
+    /// Connections in the closed loop [default: 1].
+    #[arg(long)]
+    connections: Option<NonZeroU16>,
+    /// Where to write the plots [default: docs/, unless an option changes what they show].
+    #[arg(long, value_name = "DIRECTORY")]
+    plots: Option<PathBuf>,
+}
+
+impl Options {
+    /// The load, its description, and the name of its plot.
+    fn load(&self, kind: Loop) -> (Load, String, &'static str) {
+        match kind {
+            Loop::Open => {
+                let rate = self.rate.map_or(OPEN_RATE, NonZeroU16::get);
+                let load = Load {
+                    connections: OPEN_CONNECTIONS,
+                    requests_a_second: Some(rate.into()),
+                };
+                let name = format!("open loop, {rate} requests a second");
+                (load, name, "latency-open.svg")
+            }
+            Loop::Closed => {
+                let connections = self.connections.map_or(1, NonZeroU16::get);
+                let load = Load {
+                    connections: connections.into(),
+                    requests_a_second: None,
+                };
+                let plural = if connections == 1 { "" } else { "s" };
+                let name = format!("closed loop, {connections} connection{plural}");
+                (load, name, "latency-closed.svg")
+            }
+        }
+    }
+}
+
+pub fn report(selection: &Selection, options: &Options) -> Result<Vec<Target>> {
+    let runtimes = selection.flyball_and_tokio()?;
+    let scenarios = chosen(&options.scenario);
+    let mut cases = CASES.to_vec();
+    cases.retain(|&(runtime, heavy)| {
+        runtimes.contains(&runtime) && scenarios.contains(&Scenario::of(heavy))
+    });
+    ensure!(!cases.is_empty(), "no chosen executor runs these scenarios");
+    let standard = cases == CASES
+        && selection.pairs_or(PAIRS) >= PAIRS
+        && options.rate.or(options.connections).is_none();
+    let docs = standard.then(|| repository().join("docs"));
+    let plots = options.plots.clone().or(docs);
+
+    let rig = Rig::new(&runtimes)?;
+    let mut targets = Vec::new();
+    for kind in chosen(&options.loops) {
+        let (load, name, file) = options.load(kind);
+        let trials = Samples::take(&cases, selection.pairs_or(PAIRS), |(runtime, heavy)| {
+            rig.trial(runtime, heavy, load, TRIAL)
+        })?;
+        let title = format!("axum latency, {name}");
+        print_table(&title, &cases, &trials);
+        targets.extend(judge(&name, &trials));
+        if let Some(directory) = &plots {
+            plot::write(&directory.join(file), &title, &curves(&trials))?;
+        }
+    }
+    Ok(targets)
+}
+
+fn latencies(trials: &Samples<Case, Trial>, case: Case) -> Option<Distribution> {
+    trials.pooled(case, |trial| &trial.load.latencies_in_micros)
+}
+
+fn print_table(title: &str, cases: &[Case], trials: &Samples<Case, Trial>) {
+    let columns = [
+        "beside",
+        "runtime",
+        "requests",
+        "median, µs",
+        "p99, µs",
+        "heavy work, % of the core",
+    ];
+    print_header(title, columns);
+    let heavy_work = trials.map(|trial| trial.heavy_share * 100.0);
+    for &case @ (runtime, heavy) in cases {
+        let latencies = latencies(trials, case).expect("every case was measured");
+        print_row(&[
+            heavy.to_string(),
+            runtime.to_string(),
+            latencies.count().to_string(),
+            figure(latencies.median()),
+            figure(latencies.p99()),
+            figure(heavy_work.median(case).filter(|_| heavy != Heavy::None)),
+        ]);
+    }
+}
+
+fn judge(load: &str, trials: &Samples<Case, Trial>) -> Vec<Target> {
+    let target = |what: String, statistic: fn(&Distribution) -> f64, over, under, bound| {
+        let both = latencies(trials, over).zip(latencies(trials, under));
+        let ratio = both.map(|(over, under)| statistic(&over) / statistic(&under));
+        Target::new(format!("axum, {load}: {what}"), ratio, bound)
+    };
+    let (median, p99) = (Distribution::median, Distribution::p99);
+    let few = (Flyball, Heavy::LongPolls(FEW));
+    let many = (Flyball, Heavy::LongPolls(MANY));
+    let tokio = (Tokio, Heavy::LongPolls(FEW));
+    let checkpoints = (Flyball, Heavy::Checkpoints(FEW));
+    let idle = (Flyball, Heavy::None);
+    let beside = |name| format!("{name} beside {FEW} heavy tasks, flyball / tokio");
+    let growth = |name| format!("flyball's {name} beside {MANY} heavy tasks / beside {FEW}");
+    let polite = "flyball's median beside tasks that call checkpoint() / idle".to_owned();
+    let targets = [
+        target(beside("median"), median, few, tokio, MEDIAN_OVER_TOKIO),
+        target(beside("p99"), p99, few, tokio, P99_OVER_TOKIO),
+        target(growth("median"), median, many, few, MANY_OVER_FEW),
+        target(growth("p99"), p99, many, few, MANY_OVER_FEW),
+        target(polite, median, checkpoints, idle, CHECKPOINTS_OVER_IDLE),
+    ];
+    targets.into_iter().flatten().collect()
+}
+
+/// The cases worth a line: more would hide each other.
+fn curves(trials: &Samples<Case, Trial>) -> Vec<(String, Distribution)> {
+    let shown = CASES.into_iter().filter(|case| {
+        !matches!(
+            case,
+            (TokioAgain, _) | (Tokio, Heavy::None | Heavy::Niced(MANY))
+        )
+    });
+    let curve = |case: Case| Some((format!("{}, {}", case.0, case.1), latencies(trials, case)?));
+    shown.filter_map(curve).collect()
+}

@@ -1,0 +1,132 @@
+//! Measures Flyball beside its peers, and prints each figure beside its target as Markdown.
+
+mod compare;
+mod http;
+mod markdown;
+mod memory;
+mod round;
+mod samples;
+mod scale;
+mod sleep;
+
+use std::num::NonZeroUsize;
+
+use anyhow::{Result, ensure};
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use flyball_benches::{Flavor, Runtime, Workload};
+
+use markdown::Target;
+
+/// Measures Flyball beside its peers, and prints each figure beside its target as Markdown.
+#[derive(Parser)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    selection: Selection,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Every measurement below.
+    All,
+    /// Flyball's time over each peer's, for each workload.
+    Compare {
+        /// Only these workloads.
+        #[arg(short, long, value_delimiter = ',')]
+        workload: Vec<Workload>,
+    },
+    /// An axum server's throughput on 64 connections.
+    Hello,
+    /// An axum server's latency, alone and beside CPU-heavy tasks.
+    Latency(http::LatencyOptions),
+    /// How late a 300 µs sleep ends.
+    Sleep,
+    /// The memory of a million parked tasks.
+    Memory,
+    /// The cost of a poll among 100,000 tasks or 1,000 groups.
+    Scale,
+    /// The cost of Flyball's round at 1 to 100,000 tasks, and beside a million sleepers.
+    Round,
+    /// One figure of `memory`, which needs a fresh process for each.
+    #[command(hide = true)]
+    Park { executor: Runtime, threads: Flavor },
+}
+
+/// What to measure, for looking at one case under a profiler.
+#[derive(Args)]
+struct Selection {
+    /// Only these executors.
+    #[arg(short, long, global = true, value_delimiter = ',')]
+    runtime: Vec<Runtime>,
+    /// Only these flavors. The axum server always has one worker.
+    #[arg(short, long, global = true, value_delimiter = ',')]
+    flavor: Vec<Flavor>,
+    /// How many times the executors take turns. Each command has its own default.
+    #[arg(short, long, global = true)]
+    pairs: Option<NonZeroUsize>,
+}
+
+impl Selection {
+    fn runtimes(&self) -> Vec<Runtime> {
+        chosen(&self.runtime)
+    }
+
+    fn flyball_and_tokio(&self) -> Result<Vec<Runtime>> {
+        let mut runtimes = self.runtimes();
+        runtimes.retain(|runtime| runtime.has_tokio_api());
+        ensure!(
+            !runtimes.is_empty(),
+            "only flyball and tokio take this measurement: name one of them in --runtime"
+        );
+        Ok(runtimes)
+    }
+
+    fn flavors(&self) -> Vec<Flavor> {
+        chosen(&self.flavor)
+    }
+
+    fn pairs_or(&self, default: usize) -> usize {
+        self.pairs.map_or(default, NonZeroUsize::get)
+    }
+}
+
+/// The values that a filter lets through, in their own order. An empty filter passes them all.
+fn chosen<T: ValueEnum + PartialEq>(filter: &[T]) -> Vec<T> {
+    let all = T::value_variants().iter().cloned();
+    all.filter(|value| filter.is_empty() || filter.contains(value))
+        .collect()
+}
+
+fn measure_all(selection: &Selection) -> Result<Vec<Target>> {
+    let targets = [
+        compare::report(selection, &[])?,
+        http::report_hello(selection)?,
+        http::report_latency(selection, &http::LatencyOptions::default())?,
+        sleep::report(selection)?,
+        memory::report(selection)?,
+        scale::report(selection)?,
+        round::report(selection)?,
+    ];
+    Ok(targets.into_iter().flatten().collect())
+}
+
+fn main() -> Result<()> {
+    let Cli { command, selection } = Cli::parse();
+    if cfg!(debug_assertions) {
+        eprintln!("warning: figures from a debug build mean nothing; pass --release to cargo");
+    }
+    let targets = match command {
+        Command::All => measure_all(&selection)?,
+        Command::Compare { workload } => compare::report(&selection, &workload)?,
+        Command::Hello => http::report_hello(&selection)?,
+        Command::Latency(options) => http::report_latency(&selection, &options)?,
+        Command::Sleep => sleep::report(&selection)?,
+        Command::Memory => memory::report(&selection)?,
+        Command::Scale => scale::report(&selection)?,
+        Command::Round => round::report(&selection)?,
+        Command::Park { executor, threads } => return memory::park(executor, threads),
+    };
+    markdown::print_targets(&targets);
+    Ok(())
+}

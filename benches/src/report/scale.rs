@@ -1,0 +1,55 @@
+//! The cost of a poll among very many tasks or groups.
+
+use anyhow::Result;
+use flyball_benches::{Crowd, Runtime};
+
+use crate::Selection;
+use crate::markdown::{Bound, Target, figure, print_header, print_row};
+use crate::samples::Samples;
+
+const PAIRS: usize = 5;
+const OVER_TOKIO: Bound = Bound::AtMost(1.0);
+const CROWDS: [(&str, usize, Option<usize>); 3] = [
+    ("100,000 tasks", 100_000, None),
+    ("1,000 tasks in 1,000 groups", 1_000, Some(1_000)),
+    ("100,000 tasks in 1,000 groups", 100_000, Some(1_000)),
+];
+
+pub fn report(selection: &Selection) -> Result<Vec<Target>> {
+    let runtimes = selection.flyball_and_tokio()?;
+    let columns = [
+        "runnable",
+        "flavor",
+        "flyball, ns",
+        "tokio, ns",
+        "flyball / tokio",
+        "noise: tokio / tokio",
+        "flyball reached, %",
+        "tokio reached, %",
+    ];
+    print_header("A poll in a crowd", columns);
+    let mut targets = Vec::new();
+    for (name, tasks, groups) in CROWDS {
+        for flavor in selection.flavors() {
+            let polls = Samples::take(&runtimes, selection.pairs_or(PAIRS), |runtime| {
+                Ok(runtime.start_probes(flavor)?.watch(Crowd { tasks, groups }))
+            })?;
+            let nanos = polls.map(|polls| polls.nanos_each);
+            let reached = polls.map(|polls| polls.reached * 100.0);
+            let ratio = nanos.ratio(Runtime::Flyball, Runtime::Tokio);
+            print_row(&[
+                name.to_owned(),
+                flavor.to_string(),
+                figure(nanos.median(Runtime::Flyball)),
+                figure(nanos.median(Runtime::Tokio)),
+                figure(ratio),
+                figure(nanos.ratio(Runtime::TokioAgain, Runtime::Tokio)),
+                figure(reached.median(Runtime::Flyball)),
+                figure(reached.median(Runtime::Tokio)),
+            ]);
+            let what = format!("a poll among {name}, {flavor}: flyball / tokio");
+            targets.extend(Target::new(what, ratio, OVER_TOKIO));
+        }
+    }
+    Ok(targets)
+}
