@@ -13,6 +13,9 @@ static EVER_PAUSED: AtomicBool = AtomicBool::new(false);
 /// The virtual clock stops here, at about 146 years, so that sums of its times cannot overflow.
 pub(crate) const END_OF_TIME: Nanos = 1 << 62;
 
+/// The fractional bits of the counter's rate, which make it exact to a part in a billion.
+const RATE_BITS: u32 = 32;
+
 pub(crate) fn ever_paused() -> bool {
     EVER_PAUSED.load(Relaxed)
 }
@@ -21,6 +24,8 @@ pub(crate) fn ever_paused() -> bool {
 pub(crate) struct Clock {
     origin: Instant,
     counter: quanta::Clock,
+    /// The nanoseconds in 2^[`RATE_BITS`] ticks of the counter.
+    rate: u64,
     paused: AtomicBool,
     /// The time while paused.
     virtual_now: AtomicU64,
@@ -50,8 +55,10 @@ impl Stopwatch {
 impl Clock {
     pub(crate) fn new(paused: bool) -> Self {
         EVER_PAUSED.fetch_or(paused, Relaxed);
+        let counter = quanta::Clock::new();
         Self {
-            counter: quanta::Clock::new(),
+            rate: counter.delta_as_nanos(0, 1 << RATE_BITS),
+            counter,
             origin: Instant::now(),
             paused: AtomicBool::new(paused),
             virtual_now: AtomicU64::new(0),
@@ -86,10 +93,8 @@ impl Clock {
         if self.is_paused() {
             return self.virtual_now.load(Relaxed);
         }
-        stopwatch.time
-            + self
-                .counter
-                .delta_as_nanos(stopwatch.ticks, self.counter.raw())
+        let ticks = self.counter.raw().saturating_sub(stopwatch.ticks);
+        stopwatch.time + ((u128::from(ticks) * u128::from(self.rate)) >> RATE_BITS) as Nanos
     }
 
     #[inline]

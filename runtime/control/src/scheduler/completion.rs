@@ -1,7 +1,7 @@
 //! What happens when a poll ends: its time is charged, and its task finds its next place.
 
 use super::account::span;
-use super::{Account, Entry, Group, Outcome, Running, Scheduler, Task};
+use super::{Account, Entry, Group, Outcome, Scheduler, Task};
 use crate::{Arrival, Nanos, Psc};
 
 impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
@@ -16,12 +16,34 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         outcome: Outcome,
         now: Nanos,
     ) -> Option<T> {
-        let running = self.running.take().expect("a poll is running");
-        let lane = self.lanes.open(running.lane);
-        let time = span(used);
-        let wait_until = lane.meter(used, now);
-        let account = task.account();
-        if running.weight.is_some() {
+        self.is_running = false;
+        if task.is_periodic() {
+            return self.complete_periodic(task, used, outcome, now);
+        }
+        let (arrival, wait_until) = self.charge(&mut task, used, outcome, now);
+        let left = self.put_back(task, arrival, now);
+        self.charge_turn(span(used), now);
+        if let Some(until) = wait_until {
+            self.hold_lane(self.running.lane, until, now);
+        }
+        left
+    }
+
+    /// Charges the running task and its limit, and lets in the tasks that arrived meanwhile.
+    /// Returns how the task would return to its lane, and when a limit that it reached ends.
+    #[inline(always)]
+    fn charge(
+        &mut self,
+        task: &mut T,
+        used: Nanos,
+        outcome: Outcome,
+        now: Nanos,
+    ) -> (Option<Arrival>, Option<Nanos>) {
+        let is_reserved = task.is_periodic() && self.running.is_reserved();
+        let lane = self.lanes.open(self.running.lane);
+        let (account, time) = (task.account(), span(used));
+        lane.group.note_poll(used);
+        if !is_reserved {
             lane.shared_time += used;
             lane.tasks.charge(account, time);
             if outcome == Outcome::Blocked {
@@ -33,41 +55,30 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         }
         account.last_poll = time as f32;
         account.since = now;
-
-        if !self.arrivals.is_empty() {
-            let estate = (outcome == Outcome::Finished).then(|| (running.lane, &*task.account()));
-            self.admit_arrivals(estate, now);
-        }
-        let left = if task.is_periodic() {
-            self.complete_periodic(task, running, used, outcome, now)
-        } else {
-            self.complete_ordinary(task, running, outcome, now)
+        let has_slot_left = || lane.tasks.queue.slot_end().is_none_or(|end| now < end);
+        let arrival = match outcome {
+            Outcome::Interrupted if has_slot_left() => Some(Arrival::Interrupted),
+            Outcome::Interrupted | Outcome::Yielded => Some(Arrival::Yielded),
+            Outcome::Blocked | Outcome::Withdrawn | Outcome::Finished => None,
         };
-        if running.weight.is_some() {
-            self.charge_turn(time, now);
+        let wait_until = lane.meter(used, now);
+
+        if outcome == Outcome::Finished && !self.arrivals.is_empty() {
+            self.bequeath(account);
         }
-        if let Some(until) = wait_until {
-            self.hold_lane(running.lane, until, now);
+        while let Some((task, entry)) = self.arrivals.pop_front() {
+            self.admit_inline(task, entry, now);
         }
-        left
+        (arrival, wait_until)
     }
 
+    /// Returns the running task to its lane, or to the caller if it has no arrival.
     #[inline(always)]
-    fn complete_ordinary(
-        &mut self,
-        mut task: T,
-        running: Running,
-        outcome: Outcome,
-        now: Nanos,
-    ) -> Option<T> {
-        let tasks = &mut self.lanes.open(running.lane).tasks;
-        let arrival = match outcome {
-            Outcome::Blocked | Outcome::Withdrawn | Outcome::Finished => {
-                tasks.leave(task.account().weight, now);
-                return Some(task);
-            }
-            Outcome::Interrupted if now < running.psc_slot_end => Arrival::Interrupted,
-            Outcome::Interrupted | Outcome::Yielded => Arrival::Yielded,
+    fn put_back(&mut self, task: T, arrival: Option<Arrival>, now: Nanos) -> Option<T> {
+        let tasks = &mut self.lanes.open(self.running.lane).tasks;
+        let Some(arrival) = arrival else {
+            tasks.leave(self.running.weight, now);
+            return Some(task);
         };
         tasks.requeue(task, arrival, now);
         self.backlog += 1;
@@ -77,32 +88,44 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     #[inline(never)]
     fn complete_periodic(
         &mut self,
-        task: T,
-        running: Running,
+        mut task: T,
         used: Nanos,
         outcome: Outcome,
         now: Nanos,
     ) -> Option<T> {
+        let is_reserved = self.running.is_reserved();
+        let (arrival, wait_until) = self.charge(&mut task, used, outcome, now);
         let release = |task: &T| task.job().map(|job| job.release);
         let before = release(&task);
-        self.charge_reservation(&task, used, running.weight.is_none(), outcome, now);
-        let runnable = matches!(outcome, Outcome::Yielded | Outcome::Interrupted);
-        let same_job = release(&task) == before;
-        if let Some(weight) = running.weight {
-            if !runnable || same_job && self.due(&task, now).is_none() {
-                return self.complete_ordinary(task, running, outcome, now);
-            }
-            self.lanes.open(running.lane).tasks.leave(weight, now);
+        self.charge_reservation(&task, used, is_reserved, outcome, now);
+        let is_same_job = release(&task) == before;
+
+        let mut left = Some(task);
+        if !is_reserved {
+            let stays = is_same_job
+                && left
+                    .as_ref()
+                    .is_some_and(|task| arrival.is_some() && self.due(task, now).is_none());
+            left = left.and_then(|task| self.put_back(task, arrival.filter(|_| stays), now));
         }
-        if !runnable {
-            return Some(task);
+        if let Some(task) = left.take_if(|_| arrival.is_some()) {
+            self.admit(
+                task,
+                if is_same_job {
+                    Entry::Moved
+                } else {
+                    Entry::Woken
+                },
+                now,
+            );
         }
-        self.admit(
-            task,
-            if same_job { Entry::Moved } else { Entry::Woken },
-            now,
-        );
-        None
+        if !is_reserved {
+            self.charge_turn(span(used), now);
+        }
+        if let Some(until) = wait_until {
+            self.hold_lane(self.running.lane, until, now);
+        }
+        left
     }
 
     fn charge_reservation(
@@ -121,34 +144,35 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         });
     }
 
-    /// Lets in the tasks that arrived during a poll. If that poll finished its task, the last
-    /// child takes over the account, so that an endless chain of spawns counts as one process.
+    /// Passes the account of a task that has finished to the last child of its last poll, so that
+    /// an endless chain of spawns counts as one process.
     #[inline]
-    pub(super) fn admit_arrivals(&mut self, estate: Option<(usize, &Account)>, now: Nanos) {
-        let mut arrivals = std::mem::take(&mut self.arrivals);
-        if let Some((lane, account)) = estate {
-            let is_heir =
-                |(task, entry): &&mut (T, Entry)| *entry == Entry::Spawned && task.lane() == lane;
-            if let Some((heir, entry)) = arrivals.iter_mut().rfind(is_heir) {
-                *heir.account() = account.clone();
-                *entry = Entry::Woken;
-            }
+    fn bequeath(&mut self, account: &Account) {
+        let lane = self.running.lane;
+        let is_heir =
+            |(task, entry): &&mut (T, Entry)| *entry == Entry::Spawned && task.lane() == lane;
+        if let Some((heir, entry)) = self.arrivals.iter_mut().rfind(is_heir) {
+            *heir.account() = account.clone();
+            *entry = Entry::Woken;
         }
-        for (task, entry) in arrivals.drain(..) {
+    }
+
+    /// Lets in the tasks that have arrived during a poll, without waiting for its end.
+    pub(super) fn admit_arrivals(&mut self, now: Nanos) {
+        while let Some((task, entry)) = self.arrivals.pop_front() {
             self.admit(task, entry, now);
         }
-        self.arrivals = arrivals;
     }
 
     /// Goes on without the running poll, which [`charge_absent`](Self::charge_absent) counts
     /// when it ends.
     pub fn abandon(&mut self, now: Nanos) {
-        let Some(running) = self.running.take() else {
-            return;
-        };
-        self.admit_arrivals(None, now);
-        if let Some(weight) = running.weight {
-            self.lanes.open(running.lane).tasks.leave(weight, now);
+        self.admit_arrivals(now);
+        if std::mem::take(&mut self.is_running) && !self.running.is_reserved() {
+            self.lanes
+                .open(self.running.lane)
+                .tasks
+                .leave(self.running.weight, now);
         }
     }
 
@@ -166,6 +190,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         }
         account.last_poll = used as f32;
         account.since = now;
+        lane.group.note_poll(used);
         lane.defer_bill(used);
     }
 }

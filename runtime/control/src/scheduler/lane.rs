@@ -61,6 +61,8 @@ pub(super) struct Lane<T, Q, G> {
     pub(super) shared_time: Nanos,
     /// Time that the ticket has yet to pay, for polls that outlasted their worker's turn.
     pub(super) arrears: f64,
+    /// Whether the group had a limit at its last turn or job.
+    pub(super) is_limited: bool,
     unbilled: Nanos,
     pub(super) held_since: Option<Nanos>,
     pub(super) held_time: Nanos,
@@ -83,6 +85,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Lane<T, Q, G> {
             boost: 1.0,
             shared_time: 0,
             arrears: 0.0,
+            is_limited: false,
             unbilled: 0,
             held_since: None,
             held_time: 0,
@@ -95,10 +98,20 @@ impl<T: Task, Q: Psc<T>, G: Group> Lane<T, Q, G> {
         self.group.weight() * self.boost
     }
 
+    #[inline(always)]
+    pub(super) fn note_pick(&mut self, account: &mut Account, now: Nanos) {
+        if account.woken {
+            account.woken = false;
+            self.group.note_delay(now.saturating_sub(account.since));
+        }
+    }
+
     /// Counts a poll against the limit, and returns the time to wait for if that is reached.
     #[inline(always)]
     pub(super) fn meter(&mut self, used: Nanos, now: Nanos) -> Option<Nanos> {
-        self.group.limit()?;
+        if !self.is_limited {
+            return None;
+        }
         self.unbilled += used;
         if self.unbilled < BILLING_BATCH {
             None
@@ -115,6 +128,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Lane<T, Q, G> {
     }
 
     pub(super) fn check_limit(&mut self, now: Nanos) -> Option<Nanos> {
+        self.is_limited = self.group.limit().is_some();
         self.group.bill(std::mem::take(&mut self.unbilled), now)
     }
 

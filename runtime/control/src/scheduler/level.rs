@@ -120,7 +120,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
     }
 
     /// Adds a process that has become runnable.
-    #[inline]
+    #[inline(always)]
     pub(super) fn admit(&mut self, mut process: P, weight: f64, entry: Entry, now: Nanos) {
         if self.len == 0 {
             // Time that nobody wanted repays debt as if it had been shared out.
@@ -156,7 +156,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
         self.requeue(process, arrival, now);
     }
 
-    #[inline]
+    #[inline(never)]
     fn open_round_on_entry(&mut self, process: &mut P, entry: Entry, now: Nanos) {
         let theta = self.theta(process.account());
         let target = self.target();

@@ -17,10 +17,10 @@ mod survey;
 mod turns;
 
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::{BinaryHeap, VecDeque};
 
 pub use account::Account;
-use account::lesser;
+
 use lane::{Lane, Lanes, Ticket};
 use level::Level;
 pub use level::{Accounted, Entry};
@@ -57,17 +57,12 @@ pub trait Group {
 
     /// Passes poll time to the group's [`Meter`] and returns its answer, or `None` with no limit.
     fn bill(&self, used: Nanos, now: Nanos) -> Option<Nanos>;
-}
 
-/// A task to poll.
-#[derive(Debug)]
-pub struct Slot<T> {
-    /// The task.
-    pub task: T,
-    /// When it should give way.
-    pub end: Nanos,
-    /// How long it has waited, if this is its first poll since it woke.
-    pub delay: Option<Nanos>,
+    /// Tells the group that one of its tasks waited this long from its wake to its poll.
+    fn note_delay(&mut self, delay: Nanos);
+
+    /// Tells the group of a poll that took this long.
+    fn note_poll(&mut self, used: Nanos);
 }
 
 /// How a poll ended.
@@ -85,13 +80,20 @@ pub enum Outcome {
     Finished,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 struct Running {
     lane: usize,
-    /// The weight under which its lane counts it, or `None` if it runs on its reservation.
-    weight: Option<f32>,
-    /// The end of the slot that the PSC gave it.
-    psc_slot_end: Nanos,
+    /// The weight under which its lane counts it, or zero if it runs on its reservation.
+    weight: f32,
+    /// How long it may run.
+    budget: f64,
+}
+
+impl Running {
+    #[inline(always)]
+    fn is_reserved(self) -> bool {
+        self.weight == 0.0
+    }
 }
 
 /// Decides what one worker polls next.
@@ -102,9 +104,10 @@ pub struct Scheduler<T, Q, G> {
     groups: Level<Ticket, DeadlineFirst<Ticket>>,
     /// The lane whose turn it is.
     current: Option<Ticket>,
-    running: Option<Running>,
+    running: Running,
+    is_running: bool,
     /// Tasks that became runnable during the poll. They enter when its end is known.
-    arrivals: Vec<(T, Entry)>,
+    arrivals: VecDeque<(T, Entry)>,
     /// Ordinary tasks that wait for the worker, and not for a limit.
     backlog: usize,
     /// When to look again at each lane that its limit holds back.
@@ -136,8 +139,9 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
                 Box::new(EveryRound),
             ),
             current: None,
-            running: None,
-            arrivals: Vec::new(),
+            running: Running::default(),
+            is_running: false,
+            arrivals: VecDeque::new(),
             backlog: 0,
             held: BinaryHeap::new(),
             honours_reservations: jobs.honours_reservations(),
@@ -193,28 +197,51 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         self.backlog() + self.jobs_waiting
     }
 
+    /// Whether [`take_round`](Self::take_round) has one.
+    #[inline(always)]
+    pub fn has_round(&self) -> bool {
+        self.ended.is_some()
+    }
+
     /// The last round that ended, once: of the groups if several compete, or else of the tasks.
-    #[inline]
     pub fn take_round(&mut self) -> Option<Round> {
-        if self.ended.is_some() {
-            self.ended.take()
-        } else {
-            None
+        self.ended.take()
+    }
+
+    /// When the running task, whose poll began at `start`, should give way.
+    pub fn slot_end(&mut self, start: Nanos) -> Nanos {
+        let Running { lane, budget, .. } = self.running;
+        let mut end = self.next_release().unwrap_or(Nanos::MAX);
+        if !self.running.is_reserved() {
+            let psc = self
+                .lanes
+                .get(lane)
+                .and_then(|lane| lane.tasks.queue.slot_end());
+            end = end.min(psc.unwrap_or(Nanos::MAX));
+            if let Some(ticket) = self.current.as_ref().filter(|_| self.groups.len() > 1) {
+                end = end.min(start.saturating_add(ticket.account.left as Nanos));
+            }
         }
+        end.min(start.saturating_add(budget as Nanos))
     }
 
     /// Adds a runnable task, whose lane must be open.
     #[inline(always)]
     pub fn push(&mut self, task: T, entry: Entry, now: Nanos) {
-        if self.running.is_some() {
-            self.arrivals.push((task, entry));
+        if self.is_running {
+            self.arrivals.push_back((task, entry));
         } else {
             self.admit(task, entry, now);
         }
     }
 
-    #[inline]
+    #[inline(never)]
     fn admit(&mut self, task: T, entry: Entry, now: Nanos) {
+        self.admit_inline(task, entry, now);
+    }
+
+    #[inline(always)]
+    fn admit_inline(&mut self, task: T, entry: Entry, now: Nanos) {
         let mut weight = task.weight();
         let task = if task.is_periodic() {
             if !self.honours_reservations {
@@ -263,69 +290,67 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     /// Chooses the task to poll. [`complete`](Self::complete) or [`abandon`](Self::abandon) must
     /// follow before the next call.
     #[inline(always)]
-    pub fn pick(&mut self, now: Nanos) -> Option<Slot<T>> {
-        if self.next_release().is_some_and(|release| release <= now) {
-            self.release_lanes(now);
+    pub fn pick(&mut self, now: Nanos) -> Option<T> {
+        if self.jobs_waiting == 0
+            && self.held.is_empty()
+            && let Some(task) = self.pick_in_turn(now)
+        {
+            return Some(task);
         }
-        let mut longest = f64::INFINITY;
-        if self.jobs_waiting > 0 {
-            if let Some(slot) = self.pick_job(now) {
-                return Some(slot);
-            }
-            if self.jobs_waiting > 0 {
-                longest = 0.0;
-            }
-        }
-        self.passed_over_since = None;
-        loop {
-            if let Some(ticket) = &self.current {
-                let lane = self.lanes.open(ticket.lane);
-                let alone = self.groups.len() == 1;
-                if let Some(mut task) = lane.tasks.pick(now) {
-                    if lane.tasks.ended.is_some() {
-                        self.ended = lane.tasks.ended.take().filter(|_| alone).or(self.ended);
-                    }
-                    if !alone {
-                        longest = lesser(ticket.account.left, longest);
-                    }
-                    self.backlog -= 1;
-                    let account = task.account();
-                    let budget_end = now.saturating_add(lesser(account.left, longest) as Nanos);
-                    let psc_slot_end = lane.tasks.queue.slot_end().unwrap_or(Nanos::MAX);
-                    let weight = Some(account.weight);
-                    let running = Running {
-                        lane: ticket.lane,
-                        weight,
-                        psc_slot_end,
-                    };
-                    return Some(self.start(task, running, budget_end.min(psc_slot_end), now));
-                }
-                // A lone lane keeps its turn through idle spells, which saves a queue trip each.
-                if alone {
-                    break;
-                }
-            }
-            if !self.pass_turn(now) {
-                break;
-            }
-        }
-        if self.jobs_waiting > 0 {
-            return self.pick_job(now);
-        }
-        self.idle_spells += 1;
-        None
+        self.pick_among_all(now)
     }
 
+    /// Takes the next task of the lane whose turn it is.
     #[inline(always)]
-    fn start(&mut self, mut task: T, running: Running, end: Nanos, now: Nanos) -> Slot<T> {
-        self.running = Some(running);
+    fn pick_in_turn(&mut self, now: Nanos) -> Option<T> {
+        let index = self.current.as_ref()?.lane;
+        let lane = self.lanes.open(index);
+        let mut task = lane.tasks.pick(now)?;
+        if lane.tasks.ended.is_some() {
+            let is_alone = self.groups.len() == 1;
+            self.ended = lane.tasks.ended.take().filter(|_| is_alone).or(self.ended);
+        }
+        self.backlog -= 1;
         let account = task.account();
-        let delay = std::mem::take(&mut account.woken).then(|| now.saturating_sub(account.since));
-        Slot { task, end, delay }
+        lane.note_pick(account, now);
+        self.running = Running {
+            lane: index,
+            weight: account.weight,
+            budget: account.left,
+        };
+        self.is_running = true;
+        Some(task)
     }
 
     #[inline(never)]
-    fn pick_job(&mut self, now: Nanos) -> Option<Slot<T>> {
+    fn pick_among_all(&mut self, now: Nanos) -> Option<T> {
+        self.release_lanes(now);
+        if let Some(job) = self.pick_job(now) {
+            return Some(job);
+        }
+        self.passed_over_since = None;
+        loop {
+            if let Some(task) = self.pick_in_turn(now) {
+                if self.jobs_waiting > 0 {
+                    self.running.budget = 0.0;
+                }
+                return Some(task);
+            }
+            // A lone lane keeps its turn through idle spells, which saves a queue trip each.
+            let is_alone = self.current.is_some() && self.groups.len() == 1;
+            if is_alone || !self.pass_turn(now) {
+                break;
+            }
+        }
+        let job = self.pick_job(now);
+        self.idle_spells += u64::from(job.is_none());
+        job
+    }
+
+    fn pick_job(&mut self, now: Nanos) -> Option<T> {
+        if self.jobs_waiting == 0 {
+            return None;
+        }
         if self.backlog == 0 {
             self.passed_over_since = None;
         } else if now.saturating_sub(*self.passed_over_since.get_or_insert(now))
@@ -333,7 +358,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         {
             return None;
         }
-        while let Some(task) = self.jobs.pop(now) {
+        while let Some(mut task) = self.jobs.pop(now) {
             self.jobs_waiting -= 1;
             let index = task.lane();
             let lane = self.lanes.open(index);
@@ -344,15 +369,18 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             let mut length = task
                 .reservation(|reservation| reservation.slot())
                 .unwrap_or(0);
-            if lane.group.limit().is_some() {
+            lane.is_limited = lane.group.limit().is_some();
+            if lane.is_limited {
                 length = length.min(self.target);
             }
-            let running = Running {
+            lane.note_pick(task.account(), now);
+            self.running = Running {
                 lane: index,
-                weight: None,
-                psc_slot_end: Nanos::MAX,
+                weight: 0.0,
+                budget: length as f64,
             };
-            return Some(self.start(task, running, now.saturating_add(length), now));
+            self.is_running = true;
+            return Some(task);
         }
         None
     }

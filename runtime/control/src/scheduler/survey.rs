@@ -104,7 +104,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
 
     /// Removes up to `limit` waiting tasks that can move to another worker.
     pub fn steal(&mut self, limit: usize, taken: &mut Vec<T>, now: Nanos) {
-        self.admit_arrivals(None, now);
+        self.admit_arrivals(now);
         // Groups that wait for a turn go first. The visit takes nothing.
         let mut lanes = Vec::new();
         let mut note = |ticket: &super::Ticket| {

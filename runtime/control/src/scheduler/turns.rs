@@ -34,6 +34,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     /// Charges the current lane for a poll, and ends its turn if it should give way.
     #[inline(always)]
     pub(super) fn charge_turn(&mut self, used: f64, now: Nanos) {
+        self.passed_over_since = None;
         let Some(ticket) = &mut self.current else {
             return;
         };
@@ -115,7 +116,6 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         }
     }
 
-    #[cold]
     pub(super) fn release_lanes(&mut self, now: Nanos) {
         while self.next_release().is_some_and(|release| release <= now) {
             let Some(Reverse((_, index))) = self.held.pop() else {

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::task::{Context, Poll, Waker};
 
-use flyball_control::scheduler::{Entry, Outcome};
+use flyball_control::scheduler::{Entry, Group, Outcome, Task};
 
 use super::Shared;
 use super::context::{self, Entered};
@@ -208,7 +208,8 @@ impl Root<'_> {
             placement: *proxy.placement(),
             since,
         });
-        seat.slot_end.set(since.saturating_add(seat.shared.round()));
+        seat.slot_end
+            .set(Some(since.saturating_add(seat.shared.round())));
         seat.activity.set(Activity::Polling);
         let mut polled = Polled::Blocked;
         seat.shared.run_polls(|| {
@@ -220,7 +221,10 @@ impl Root<'_> {
         let mut ended = seat.stop_timing(proxy, polled);
         let mut core = seat.worker().core.lock();
         core.polling = None;
-        core.record(&mut ended.task, ended.used, None);
+        core.record(&mut ended.task, ended.used);
+        if let Some(lane) = core.scheduler.group(ended.task.lane()) {
+            lane.note_poll(ended.used);
+        }
         if ended.outcome == Outcome::Yielded {
             self.keep(ended.task);
         } else {

@@ -48,6 +48,12 @@ pub(crate) fn with_runtime<R>(visit: impl FnOnce(&Arc<Shared>) -> R) -> Option<R
     CONTEXT.with(|context| context.runtime.borrow().as_ref().map(visit))
 }
 
+/// The seat from which this thread runs a worker.
+#[inline(always)]
+pub(super) fn seat() -> Option<Rc<Seat>> {
+    CONTEXT.with(|context| context.seat.borrow().clone())
+}
+
 /// Calls `visit` with the seat from which this thread runs a worker.
 #[inline(always)]
 pub(crate) fn with_seat<R>(visit: impl FnOnce(&Seat) -> R) -> Option<R> {

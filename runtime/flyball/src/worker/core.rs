@@ -155,16 +155,10 @@ impl Core {
 
     /// Counts a poll for reports. The scheduler does its own accounting.
     #[inline(always)]
-    pub(super) fn record(&mut self, task: &mut Runnable, used: Nanos, delay: Option<Nanos>) {
+    pub(super) fn record(&mut self, task: &mut Runnable, used: Nanos) {
         let budget = task.account().budget();
         task.times().record(used, budget);
         self.stats.busy = self.stats.busy.wrapping_add(used);
-        if let Some(Lane { stats, .. }) = self.scheduler.group(task.lane()) {
-            stats.totals.add(used, 1, used);
-            if let Some(delay) = delay {
-                stats.delays.record(delay);
-            }
-        }
     }
 
     /// Disposes of a task that the scheduler has charged and no longer holds.

@@ -14,8 +14,9 @@ use std::time::{Duration, Instant};
 use super::Shared;
 use super::context::{self, Entered};
 use super::core::Core;
+use super::lock::Guard;
 use super::seat::Seat;
-use crate::sync::{Condvar, Mutex, MutexGuard, thread};
+use crate::sync::{Condvar, Mutex, thread};
 
 pub(super) struct Crew {
     state: Mutex<State>,
@@ -186,7 +187,7 @@ impl Shared {
     }
 
     /// Takes a worker from the thread that is in a poll on it, and gives it to another.
-    pub(super) fn hand_over(self: &Arc<Self>, worker: usize, mut core: MutexGuard<'_, Core>) {
+    pub(super) fn hand_over(self: &Arc<Self>, worker: usize, mut core: Guard<'_, Core>) {
         let generation = self.unseat(worker, &mut core);
         drop(core);
         self.workers[worker].timers.change_owner();

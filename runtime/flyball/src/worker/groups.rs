@@ -157,4 +157,14 @@ impl scheduler::Group for Lane {
         let cores = self.limit()?;
         self.site.group.meter.lock().bill(cores, used, now)
     }
+
+    #[inline(always)]
+    fn note_delay(&mut self, delay: Nanos) {
+        self.stats.delays.record(delay);
+    }
+
+    #[inline(always)]
+    fn note_poll(&mut self, used: Nanos) {
+        self.stats.totals.add(used, 1, used);
+    }
 }

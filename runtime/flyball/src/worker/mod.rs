@@ -16,6 +16,7 @@ mod core;
 mod crew;
 mod groups;
 mod idle;
+mod lock;
 mod monitor;
 mod run;
 mod seat;
@@ -36,6 +37,7 @@ use self::crew::Crew;
 pub(crate) use self::groups::GroupSettings;
 use self::groups::GroupTable;
 use self::idle::Idle;
+use self::lock::Lock;
 use self::monitor::Monitor;
 pub use self::monitor::Stall;
 use self::shutdown::Graveyard;
@@ -52,7 +54,7 @@ pub(crate) struct Shared {
     pub(crate) id: u64,
     pub(crate) config: Config,
     pub(crate) clock: Arc<Clock>,
-    pub(crate) workers: Box<[CachePadded<Worker>]>,
+    pub(crate) workers: Box<[Arc<Worker>]>,
     pub(crate) default_group: Arc<GroupSettings>,
     pub(crate) blocking: Pool,
     pub(crate) periodic_loads: Mutex<Vec<PeriodicLoad>>,
@@ -70,7 +72,7 @@ pub(crate) struct Shared {
 }
 
 pub(crate) struct Worker {
-    core: Mutex<Core>,
+    core: Lock<Core>,
     /// The core's generation, which a poll can read without the lock. It is written under it.
     generation: crate::sync::AtomicU64,
     /// The scheduler's backlog as of the last change: a hint for thieves and checkpoints.
@@ -115,8 +117,8 @@ impl Shared {
         let clock = Arc::new(Clock::new(config.start_paused));
         let worker = |index| {
             let signal = Arc::new(Signal::new(config.driver.clone()));
-            CachePadded::new(Worker {
-                core: Mutex::new(Core::new(index, &config)),
+            Arc::new(Worker {
+                core: Lock::new(Core::new(index, &config)),
                 generation: crate::sync::AtomicU64::new(0),
                 backlog: 0.into(),
                 inbox: CachePadded::new(Mutex::new(Inbox::default())),
@@ -166,7 +168,7 @@ impl Shared {
 
     /// The number of tasks that have been spawned and have not ended.
     pub(crate) fn alive_tasks(&self) -> usize {
-        let count = |worker: &CachePadded<Worker>| {
+        let count = |worker: &Arc<Worker>| {
             let core = worker.core.lock();
             (
                 core.registry.len() + worker.inbox.lock().spawned(),

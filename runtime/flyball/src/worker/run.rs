@@ -3,13 +3,13 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use flyball_control::scheduler::{Accounted, Outcome, Slot};
-use flyball_control::{Nanos, Round, nanos};
+use flyball_control::scheduler::{Accounted, Outcome};
+use flyball_control::{Nanos, nanos};
 
 use super::core::{Core, Polling};
+use super::lock::Guard;
 use super::seat::{Activity, Seat};
 use crate::raw::{Polled, Runnable, contain_panic};
-use crate::sync::MutexGuard;
 use crate::threads::Hook;
 
 /// A busy worker looks at I/O and at its peers this often. A look costs about a microsecond.
@@ -162,6 +162,8 @@ impl Seat {
         if raised {
             shared.open_inbox(self.index, &mut core, self.now.get());
         }
+        // The first task is not charged for the chores.
+        self.now.set(self.read_clock());
         let mut next = self.pick(core);
         if next.is_none() {
             return Batch::Empty;
@@ -174,10 +176,7 @@ impl Seat {
         let mut polls_left = LONGEST_BATCH;
         self.activity.set(Activity::Polling);
         shared.run_polls(|| {
-            let Some(Slot {
-                mut task, delay, ..
-            }) = next.take()
-            else {
+            let Some(mut task) = next.take() else {
                 return false;
             };
             let polled = poller.poll(&mut task);
@@ -191,7 +190,7 @@ impl Seat {
                 return false;
             }
             core.polling = None;
-            core.record(&mut ended.task, ended.used, delay);
+            core.record(&mut ended.task, ended.used);
             if core.eviction.is_some()
                 || ended.outcome == Outcome::Yielded && poller.holds_back(&ended.task)
             {
@@ -230,47 +229,40 @@ impl Seat {
 
     /// Takes the next task, and gets ready to poll it.
     #[inline(always)]
-    fn pick(&self, mut core: MutexGuard<'_, Core>) -> Option<Slot<Runnable>> {
+    fn pick(&self, mut core: Guard<'_, Core>) -> Option<Runnable> {
         let now = self.now.get();
         let picked = core.scheduler.pick(now);
         let backlog = core.scheduler.backlog();
         self.worker().backlog.store(backlog, Relaxed);
-        let mut slot = picked?;
-        let task = &mut slot.task;
+        let mut task = picked?;
         core.polling = Some(Polling {
             task: task.info().id,
             placement: *task.placement(),
             since: now,
         });
-        let release = core.scheduler.next_release().unwrap_or(Nanos::MAX);
-        let round = core.scheduler.take_round();
-        if round.is_some() {
-            core.stats.last_round = round;
-        }
-        drop(core);
-
-        if let Some(round) = round {
-            self.report_round(&round);
-        }
-        let next_turn = if self.shared.driver().is_some() {
-            self.next_turn.get()
+        if core.scheduler.has_round() {
+            self.report_round(core);
         } else {
-            Nanos::MAX
-        };
-        self.slot_end.set(slot.end.min(release).min(next_turn));
+            drop(core);
+        }
+
+        self.slot_end.set(None);
         self.lane.set(task.info().lane);
         let expects_long_poll = task.account().last_poll() >= LONG_POLL;
         self.expects_long_poll.set(expects_long_poll);
         if expects_long_poll {
             self.shared.cover_for_long_poll(backlog);
         }
-        Some(slot)
+        Some(task)
     }
 
-    #[inline(never)]
-    fn report_round(&self, round: &Round) {
-        if let Some(hook) = &self.shared.config.on_round {
-            contain_panic(|| hook(self.index, round));
+    #[cold]
+    fn report_round(&self, mut core: Guard<'_, Core>) {
+        let round = core.scheduler.take_round();
+        core.stats.last_round = round;
+        drop(core);
+        if let (Some(hook), Some(round)) = (&self.shared.config.on_round, round) {
+            contain_panic(|| hook(self.index, &round));
         }
     }
 
@@ -300,7 +292,7 @@ impl Seat {
     #[cold]
     fn complete_specially(
         &self,
-        mut core: MutexGuard<'_, Core>,
+        mut core: Guard<'_, Core>,
         ended: Ended,
         poller: &mut impl Poller,
     ) {
@@ -331,7 +323,7 @@ impl Seat {
 
     /// Ends a poll that outlasted this thread's tenure. Its time is still charged to its task.
     #[cold]
-    fn return_absent(&self, mut core: MutexGuard<'_, Core>, ended: Ended) {
+    fn return_absent(&self, mut core: Guard<'_, Core>, ended: Ended) {
         let Ended {
             mut task,
             used,
@@ -348,7 +340,7 @@ impl Seat {
             };
             return self.shared.graveyard.receive(unfinished);
         }
-        core.record(&mut task, used, None);
+        core.record(&mut task, used);
         core.scheduler.charge_absent(&mut task, used, outcome, now);
         core.settle(task, outcome, now);
         drop(core);

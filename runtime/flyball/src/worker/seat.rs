@@ -8,7 +8,7 @@ use flyball_control::Nanos;
 
 use super::groups::{DEFAULT_LANE, GroupSettings};
 use super::{Shared, Worker};
-use crate::clock::Stopwatch;
+use crate::clock::{Clock, Stopwatch};
 
 /// What the thread of a worker is doing, as far as a wake or a spawn on it needs to know.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,6 +22,8 @@ pub(super) enum Activity {
 
 pub(crate) struct Seat {
     pub(crate) shared: Arc<Shared>,
+    worker: Arc<Worker>,
+    clock: Arc<Clock>,
     pub(crate) index: usize,
     /// The seat is valid while the worker has this generation. Only a poll can outlast it.
     pub(super) generation: u64,
@@ -31,8 +33,8 @@ pub(crate) struct Seat {
     pub(super) activity: Cell<Activity>,
     /// The lane of the task that is being polled.
     pub(super) lane: Cell<u32>,
-    /// When that task should give way.
-    pub(super) slot_end: Cell<Nanos>,
+    /// When that task should give way. The first checkpoint of the poll finds it out.
+    pub(super) slot_end: Cell<Option<Nanos>>,
     /// Whether it has stopped at a checkpoint.
     pub(super) interrupted: Cell<bool>,
     /// Whether its last poll was long, so that what it wakes is better run elsewhere.
@@ -48,13 +50,15 @@ impl Seat {
         let stopwatch = shared.clock.stopwatch();
         Self {
             shared: Arc::clone(shared),
+            worker: Arc::clone(&shared.workers[index]),
+            clock: Arc::clone(&shared.clock),
             index,
             generation,
             stopwatch: Cell::new(stopwatch),
             now: Cell::new(stopwatch.set_at()),
             activity: Cell::new(Activity::Chores),
             lane: Cell::new(DEFAULT_LANE),
-            slot_end: Cell::new(0),
+            slot_end: Cell::new(None),
             interrupted: Cell::new(false),
             expects_long_poll: Cell::new(false),
             excused: Cell::new(0),
@@ -64,7 +68,7 @@ impl Seat {
 
     #[inline(always)]
     pub(crate) fn worker(&self) -> &Worker {
-        &self.shared.workers[self.index]
+        &self.worker
     }
 
     /// Exact under the core's lock. Without it, the answer may be stale.
@@ -86,7 +90,7 @@ impl Seat {
 
     #[inline(always)]
     pub(super) fn read_clock(&self) -> Nanos {
-        self.shared.clock.read(self.stopwatch.get())
+        self.clock.read(self.stopwatch.get())
     }
 
     /// Sets the stopwatch, and returns the exact time.
@@ -105,10 +109,20 @@ impl Seat {
     #[inline]
     pub(crate) fn interrupt_if_due(&self) -> bool {
         let worker = self.worker();
-        let due = self.slot_end.get().min(worker.timers.not_before());
+        let slot_end = self.slot_end.get().unwrap_or_else(|| self.find_slot_end());
+        let due = slot_end.min(worker.timers.not_before());
         let interrupt = self.read_clock() >= due || worker.signal.is_raised() || !self.is_valid();
         self.interrupted.set(interrupt);
         interrupt
+    }
+
+    fn find_slot_end(&self) -> Nanos {
+        let mut end = self.worker().core.lock().scheduler.slot_end(self.now.get());
+        if self.shared.driver().is_some() {
+            end = end.min(self.next_turn.get());
+        }
+        self.slot_end.set(Some(end));
+        end
     }
 
     /// The lane that a task spawned on this thread inherits.

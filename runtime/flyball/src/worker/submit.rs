@@ -12,10 +12,10 @@ use flyball_control::scheduler::Entry;
 
 use super::core::Core;
 use super::groups::{DEFAULT_LANE, GroupSettings, Site};
+use super::lock::Guard;
 use super::seat::{Activity, Seat};
 use super::{Shared, context};
 use crate::raw::{self, Info, Join, LARGEST_INLINE_FUTURE, Runnable, Schedule, TaskRef};
-use crate::sync::MutexGuard;
 
 #[derive(Default)]
 pub(super) struct Inbox {
@@ -57,13 +57,11 @@ impl Inbox {
 impl Schedule for Site {
     #[inline]
     fn schedule(self: Arc<Self>, task: Runnable) {
-        let mut pending = Some((self, task));
-        context::with_seat(|seat| {
-            pending = pending
-                .take()
-                .and_then(|(site, task)| seat.take_woken(site, task));
-        });
-        if let Some((site, mut task)) = pending {
+        let refused = match context::seat() {
+            Some(seat) => seat.take_woken(self, task),
+            None => Some((self, task)),
+        };
+        if let Some((site, mut task)) = refused {
             // The task may run and end at once, so this reference keeps the runtime alive.
             task.set_home(Arc::clone(&site) as _);
             site.shared
@@ -96,7 +94,7 @@ impl Seat {
 
     /// Locks the core, if this thread still runs it.
     #[inline(always)]
-    fn lock_for_arrival(&self) -> Option<MutexGuard<'_, Core>> {
+    fn lock_for_arrival(&self) -> Option<Guard<'_, Core>> {
         if self.activity.get() == Activity::Parked {
             self.end_park();
         }
@@ -112,11 +110,11 @@ impl Seat {
 
     /// Lets checkpoints and peers know of a task that has just been queued.
     #[inline(always)]
-    fn announce(&self, core: MutexGuard<'_, Core>) {
+    fn announce(&self, core: Guard<'_, Core>) {
         let backlog = core.scheduler.backlog();
         self.worker().backlog.store(backlog, Relaxed);
         drop(core);
-        self.slot_end.set(0);
+        self.slot_end.set(Some(0));
         // One task is best run here next. Waking a peer for it costs more than it saves.
         if backlog > 1 || self.expects_long_poll.get() {
             self.shared.wake_peer();
@@ -180,25 +178,20 @@ impl Shared {
     /// Queues a new task, or gives it back if the runtime has shut down.
     fn submit(
         self: &Arc<Self>,
-        task: Runnable,
+        mut task: Runnable,
         reference: TaskRef,
         group: Option<&Arc<GroupSettings>>,
     ) -> Option<Runnable> {
-        let mut pending = Some((task, reference));
-        context::with_seat_of(self, |seat| {
-            let is_local = pending
-                .as_ref()
-                .is_some_and(|(task, _)| seat.may_run(task.info()));
-            if is_local
-                && let Some(mut core) = seat.lock_for_arrival()
-                && let Some((mut task, reference)) = pending.take()
-            {
-                core.register(self, &mut task, reference, group);
-                core.scheduler.push(task, Entry::Spawned, seat.now.get());
-                seat.announce(core);
-            }
-        });
-        let (task, reference) = pending?;
+        if let Some(seat) = context::seat()
+            && Arc::ptr_eq(&seat.shared, self)
+            && seat.may_run(task.info())
+            && let Some(mut core) = seat.lock_for_arrival()
+        {
+            core.register(self, &mut task, reference, group);
+            core.scheduler.push(task, Entry::Spawned, seat.now.get());
+            seat.announce(core);
+            return None;
+        }
         self.submit_remotely(task, reference, group)
     }
 
