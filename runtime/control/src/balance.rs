@@ -111,7 +111,7 @@ struct Parcel {
     lane: usize,
     task: Option<u64>,
     count: usize,
-    rate: f64,
+    rate: Rate,
 }
 
 impl Balancer {
@@ -163,7 +163,7 @@ impl Balancer {
         {
             if count > 0 {
                 *plan.boosts.entry((worker, lane)).or_default() +=
-                    rate * count as f64 / entitled[&lane];
+                    rate.wanted * count as f64 / entitled[&lane];
                 if origin != worker {
                     plan.moves.push(Move {
                         from: origin,
@@ -196,13 +196,16 @@ impl Balancer {
                 .iter()
                 .flat_map(|lane| lane.tasks.iter().map(move |task| (lane, task)))
         };
-        let parcel = |lane: &LaneLoad, task, count, rate: f64| Parcel {
+        let parcel = |lane: &LaneLoad, task, count, rate: Rate| Parcel {
             origin: lane.worker,
             worker: lane.worker,
             lane: lane.lane,
             task,
             count,
-            rate: rate * correction,
+            rate: Rate {
+                wanted: rate.wanted * correction,
+                ..rate
+            },
         };
 
         let claims: Vec<_> = known()
@@ -223,7 +226,7 @@ impl Balancer {
         parcels.extend(
             known()
                 .zip(rates)
-                .map(|((lane, task), rate)| parcel(lane, Some(task.id), 1, rate.wanted)),
+                .map(|((lane, task), rate)| parcel(lane, Some(task.id), 1, rate)),
         );
 
         for lane in lanes {
@@ -231,11 +234,15 @@ impl Balancer {
             if count > 0 {
                 let weight =
                     lane.task_weight - lane.tasks.iter().map(|task| task.weight).sum::<f64>();
+                let entitled = rate.entitled * weight / total_weight / count as f64;
                 parcels.push(parcel(
                     lane,
                     None,
                     count,
-                    rate.entitled * weight / total_weight / count as f64,
+                    Rate {
+                        entitled,
+                        wanted: entitled,
+                    },
                 ));
             }
         }
@@ -309,7 +316,7 @@ fn fill<K>(claims: &[Claim<K>], mut capacity: f64) -> Vec<f64> {
 fn level(reserved: &[f64], parcels: &mut Vec<Parcel>) {
     let mut loads = reserved.to_vec();
     for parcel in parcels.iter() {
-        loads[parcel.worker] += parcel.rate * parcel.count as f64;
+        loads[parcel.worker] += parcel.rate.wanted * parcel.count as f64;
     }
     let mut donors: Vec<usize> = (0..loads.len()).collect();
     for _ in 0..MOVES_PER_WORKER * loads.len() {
@@ -327,12 +334,17 @@ fn level(reserved: &[f64], parcels: &mut Vec<Parcel>) {
             .filter(|(_, parcel)| parcel.worker == from && parcel.count > 0);
         let best = candidates
             .map(|(index, parcel)| {
-                let count = ((gap / 2.0 / parcel.rate) as usize).clamp(1, parcel.count);
-                (index, count, parcel.rate * count as f64)
+                let count = ((gap / 2.0 / parcel.rate.entitled) as usize).clamp(1, parcel.count);
+                let (size, load) = (
+                    parcel.rate.entitled * count as f64,
+                    parcel.rate.wanted * count as f64,
+                );
+                // The fall in the squared loads, and between equals, the one furthest ahead.
+                (index, count, load, size * (gap - load))
             })
-            .filter(|&(_, _, load)| gap - load > WORTHWHILE)
-            .max_by(|(_, _, a), (_, _, b)| (a * (gap - a)).total_cmp(&(b * (gap - b))));
-        let Some((index, count, load)) = best else {
+            .filter(|&(_, _, load, _)| gap - load > WORTHWHILE)
+            .max_by(|a, b| a.3.total_cmp(&b.3));
+        let Some((index, count, load, _)) = best else {
             donors.retain(|&donor| donor != from);
             continue;
         };

@@ -13,6 +13,8 @@ const RAISED: u8 = 1;
 const PARKED: u8 = 2;
 const PARKED_IN_DRIVER: u8 = 3;
 
+/// Its worker reads it after every poll, so it shares no cache line.
+#[repr(align(128))]
 pub(crate) struct Signal {
     state: AtomicU8,
     lock: Mutex<()>,

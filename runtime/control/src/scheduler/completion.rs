@@ -173,6 +173,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
                 .open(self.running.lane)
                 .tasks
                 .leave(self.running.weight, now);
+            self.end_turn(now);
         }
     }
 
@@ -192,5 +193,9 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         account.since = now;
         lane.group.note_poll(used);
         lane.defer_bill(used);
+        // A lane pays its arrears and its bill when it is next given the turn.
+        if !self.is_running {
+            self.end_turn(now);
+        }
     }
 }

@@ -362,6 +362,13 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             self.jobs_waiting -= 1;
             let index = task.lane();
             let lane = self.lanes.open(index);
+            lane.is_limited = lane.group.limit().is_some();
+            if lane.held_since.is_none()
+                && let Some(until) = lane.meter(0, now)
+            {
+                self.hold_lane(index, until, now);
+            }
+            let lane = self.lanes.open(index);
             if lane.held_since.is_some() {
                 lane.held_jobs.push(task);
                 continue;
@@ -369,7 +376,6 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             let mut length = task
                 .reservation(|reservation| reservation.slot())
                 .unwrap_or(0);
-            lane.is_limited = lane.group.limit().is_some();
             if lane.is_limited {
                 length = length.min(self.target);
             }

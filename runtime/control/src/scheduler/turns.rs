@@ -45,7 +45,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     }
 
     #[inline(never)]
-    fn end_turn(&mut self, now: Nanos) {
+    pub(super) fn end_turn(&mut self, now: Nanos) {
         let Some(mut ticket) = self.current.take() else {
             return;
         };

@@ -13,6 +13,8 @@ use crate::clock::Clock;
 use crate::signal::Signal;
 use crate::sync::{AtomicU64, Mutex};
 
+/// Aligned so that no two workers' timers share a cache line.
+#[repr(align(128))]
 pub(crate) struct Timers {
     state: Mutex<State>,
     /// No timer is due before this. Cancelling does not raise it, so a stream of timeouts that
