@@ -142,6 +142,9 @@ impl<T> Drop for Join<T> {
             // SAFETY: `detach` saw the task complete.
             Detached::WithOutput => (None, unsafe { self.take_output() }),
         };
+        // An output's destructor sees the id of its task, wherever it runs.
+        let id = self.header().info.id;
+        let _scope = output.is_some().then(|| current::Scope::task(Some(id), 0));
         // SAFETY: this reference ends here.
         unsafe { release(self.header, 1) };
         contain_panic(|| drop((joiner, output)));

@@ -10,7 +10,9 @@ use crate::raw::Info;
 /// Options for [`Builder::build_local`]. There are none yet.
 #[derive(Debug, Default)]
 #[non_exhaustive]
-pub struct LocalOptions {}
+pub struct LocalOptions {
+    thread_bound: PhantomData<*mut ()>,
+}
 
 /// A current-thread runtime that stays on its thread, so that its tasks need not be `Send`.
 ///

@@ -217,6 +217,7 @@ impl fmt::Debug for LocalEnterGuard {
 }
 
 pin_project! {
+    #[project(!Unpin)]
     struct RunUntil<'a, F> {
         set: &'a LocalSet,
         #[pin]
