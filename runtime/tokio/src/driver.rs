@@ -53,8 +53,10 @@ impl TokioDriver {
     pub(crate) fn new(builder: &mut Builder, settings: &Settings) -> io::Result<Self> {
         let doorbell = Arc::new(Doorbell::default());
         if !cfg!(flyball_whole_tree) {
-            let doorbell = doorbell.clone();
-            builder.on_thread_unpark(move || doorbell.tokio_woke());
+            // The doorbell holds a waker, which holds tokio's hooks.
+            let doorbell = Arc::downgrade(&doorbell);
+            builder
+                .on_thread_unpark(move || doorbell.upgrade().iter().for_each(|d| d.tokio_woke()));
         }
         if settings.io {
             builder.enable_io();

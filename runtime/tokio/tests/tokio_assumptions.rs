@@ -57,10 +57,14 @@ impl Wake for Flag {
 
 /// `runtime/park.rs`
 #[test]
-fn handle_block_on_sets_a_budget_even_without_io() {
+fn handle_block_on_sets_a_budget_for_each_poll_even_without_io() {
     let runtime = Builder::new_current_thread().build().unwrap();
     assert_eq!(budget(), None);
-    assert_eq!(runtime.handle().block_on(async { budget() }), Some(BUDGET));
+    runtime.handle().block_on(async {
+        assert_eq!(budget(), Some(BUDGET));
+        real_tokio::task::yield_now().await;
+        assert_eq!(budget(), Some(BUDGET));
+    });
 }
 
 /// `task/coop/mod.rs`

@@ -12,7 +12,17 @@ use real_tokio::task::coop::{poll_proceed, unconstrained};
 ///
 /// `Handle::block_on` sets a budget and leaves the reactor free for other threads.
 pub(super) fn run_polls(tokio: &Handle, poll_next: &mut dyn FnMut() -> bool) {
+    let mut is_first = true;
     tokio.block_on(poll_fn(|cx| {
+        // The guard below holds one unit. A lone poll does without it, and so a test that was
+        // written on tokio runs out of budget at the same await.
+        if std::mem::take(&mut is_first) {
+            if !poll_next() {
+                return Poll::Ready(());
+            }
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
         loop {
             // Dropped without `made_progress`, this puts the budget back as it is now.
             let _refill = poll_proceed(cx);

@@ -1,0 +1,136 @@
+//! Loops over resources that are always ready yield, and keep to their share.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::Poll;
+use std::time::Duration;
+
+use flyball::Group;
+use flyball::time::consume;
+use flyball_tokio as tokio;
+use tokio::runtime::Builder;
+use tokio::task::coop::{consume_budget, poll_proceed, unconstrained};
+use tokio::task::{LocalSet, block_in_place, spawn_local, yield_now};
+
+const STEP: Duration = Duration::from_micros(5);
+
+/// Spends what is left of tokio's budget, and says how much that was, or 1000 if there is no end.
+async fn spend_budget() -> usize {
+    std::future::poll_fn(|cx| {
+        let units =
+            (0..1000).take_while(|_| poll_proceed(cx).map(|u| u.made_progress()).is_ready());
+        Poll::Ready(units.count())
+    })
+    .await
+}
+
+/// The share of virtual time that a loop over `step` gets with weight 1, beside weight 3.
+async fn share_of(step: impl AsyncFnMut() + 'static) -> f64 {
+    let counts = Arc::new([AtomicU32::new(0), AtomicU32::new(0)]);
+    let (ours, theirs) = (counts.clone(), counts.clone());
+    let mut step = step;
+    tokio::task::spawn_local(async move {
+        loop {
+            step().await;
+            consume(STEP);
+            ours[0].fetch_add(1, Relaxed);
+        }
+    });
+    Group::builder("other").weight(3).build().spawn(async move {
+        loop {
+            consume(STEP);
+            theirs[1].fetch_add(1, Relaxed);
+            flyball::checkpoint().await;
+        }
+    });
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    let [ours, theirs] = [0, 1].map(|index| f64::from(counts[index].load(Relaxed)));
+    ours / (ours + theirs)
+}
+
+#[tokio::test(flavor = "local", start_paused = true)]
+async fn a_loop_over_a_ready_channel_keeps_to_its_share() {
+    let (sender, mut receiver) = tokio::sync::mpsc::unbounded_channel();
+    let share = share_of(async move || {
+        sender.send(()).unwrap();
+        receiver.recv().await;
+    });
+    let share = share.await;
+    assert!((share - 0.25).abs() < 0.01, "{share}");
+}
+
+#[cfg(unix)]
+#[tokio::test(flavor = "local", start_paused = true)]
+async fn a_loop_over_a_ready_socket_keeps_to_its_share() {
+    let (sender, receiver) = tokio::net::UnixDatagram::pair().unwrap();
+    let share = share_of(async move || {
+        sender.send(b"x").await.unwrap();
+        receiver.recv(&mut [0]).await.unwrap();
+    });
+    let share = share.await;
+    assert!((share - 0.25).abs() < 0.01, "{share}");
+}
+
+#[test]
+fn each_poll_has_a_fresh_budget_even_without_io() {
+    for mut builder in [Builder::new_current_thread(), Builder::new_multi_thread()] {
+        builder.build().unwrap().block_on(async {
+            assert_eq!(spend_budget().await, 128);
+            let tasks: Vec<_> = (0..50).map(|_| tokio::spawn(spend_budget())).collect();
+            for task in tasks {
+                assert!(matches!(task.await, Ok(127 | 128)));
+            }
+        });
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+async fn block_in_place_lifts_the_budget_and_puts_it_back() {
+    let task = tokio::spawn(async {
+        spend_budget().await;
+        let lock = tokio::sync::Mutex::new(());
+        block_in_place(|| drop(lock.blocking_lock()));
+        spend_budget().await
+    });
+    assert_eq!(task.await.unwrap(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn unconstrained_lifts_both_budgets() {
+    let other = tokio::spawn(async {});
+    unconstrained(async {
+        for _ in 0..1000 {
+            consume_budget().await;
+            tokio::time::sleep(Duration::ZERO).await;
+        }
+    })
+    .await;
+    assert!(!other.is_finished());
+}
+
+#[tokio::test]
+async fn nothing_in_a_local_set_can_spend_the_budget_of_another_task() {
+    let done = Rc::new(Cell::new(false));
+    let local = LocalSet::new();
+    local.spawn_local(async {
+        loop {
+            consume_budget().await;
+        }
+    });
+    let greedy_root = async {
+        let finished = done.clone();
+        spawn_local(async move {
+            consume_budget().await;
+            finished.set(true);
+        });
+        for _ in 0..10 {
+            spend_budget().await;
+            yield_now().await;
+        }
+    };
+    local.run_until(greedy_root).await;
+    assert!(done.get());
+}
