@@ -60,7 +60,11 @@ impl Method {
                 self.scheduler
             );
             if self.clock == Clock::Real {
-                eprintln!("{title}, try {} of {}", attempt.tries, self.tries);
+                let stall = attempt.outcome.log.worst_stall;
+                eprintln!(
+                    "{title}, try {} of {}, worst stall {stall:.1?}",
+                    attempt.tries, self.tries
+                );
             }
             let facts = Record::default()
                 .with("step", step)
@@ -69,6 +73,7 @@ impl Method {
                 .sections
                 .insert(step, detail::section(title, facts, &attempt.outcome));
             found.tries += attempt.tries;
+            found.worst_stall = found.worst_stall.max(attempt.outcome.log.worst_stall);
             // Either strategy closes in on the breakdown from both sides.
             *if held {
                 &mut found.last_held
@@ -88,6 +93,8 @@ pub struct Breakdown {
     pub first_missed: Option<(u32, Attempt)>,
     /// Of all steps together.
     pub tries: u32,
+    /// In the last try of any step.
+    pub worst_stall: Duration,
     sections: BTreeMap<u32, Section>,
 }
 

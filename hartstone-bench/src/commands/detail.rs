@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::report::figure::{Figure, Lane, Line, Plot, Role, Scale, Timeline};
 use crate::report::{Cell, Record, Section};
-use crate::run::{Outcome, Slice};
+use crate::run::{Outcome, RoundSample, Slice};
 use crate::workload::Task;
 
 // More of any of these would blur on the page and swell the file.
@@ -22,7 +22,11 @@ pub fn section(title: String, facts: Record, outcome: &Outcome) -> Section {
     let mut facts = facts
         .with("load %", Cell::percent(outcome.set.load()))
         .with("held", outcome.held())
-        .with("switches", outcome.switches());
+        .with("switches", outcome.switches())
+        .with(
+            "worst stall ms",
+            Cell::milliseconds(outcome.log.worst_stall),
+        );
     if outcome.set.background.is_some() {
         facts = facts.and(service(Some(outcome)));
     }
@@ -80,7 +84,7 @@ pub fn figures(outcome: &Outcome) -> Vec<Figure> {
         Figure::Timeline(timeline(outcome)),
         Figure::Plot(shares(outcome)),
     ];
-    figures.extend(round_lengths(outcome).map(Figure::Plot));
+    figures.extend(outcome.rounds.as_deref().map(round_lengths));
     figures
 }
 
@@ -210,9 +214,14 @@ fn shares(outcome: &Outcome) -> Plot {
     }
 }
 
-fn round_lengths(outcome: &Outcome) -> Option<Plot> {
-    let rounds = &outcome.rounds;
-    let stride = rounds.len().checked_sub(1)? / MAX_POINTS + 1;
+fn round_lengths(rounds: &[RoundSample]) -> Figure {
+    if rounds.len() < 2 {
+        return Figure::Note(
+            "There is no τr to plot: jobs that keep to their declared work run on their reservations, \
+             outside rounds. The reports of `response`, `overload` and `--series background` show it.",
+        );
+    }
+    let stride = rounds.len().div_ceil(MAX_POINTS);
     let line = |label: &str, role, value: fn(&_) -> Duration| Line {
         label: label.to_owned(),
         role,
@@ -223,7 +232,7 @@ fn round_lengths(outcome: &Outcome) -> Option<Plot> {
             .map(|round| (ms(round.end), ms(value(round))))
             .collect(),
     };
-    Some(Plot {
+    Figure::Plot(Plot {
         title: "Round length".to_owned(),
         x_label: "ms",
         y_label: "ms",

@@ -61,6 +61,7 @@ pub fn run(options: &Options) -> Result<Report> {
     }
     clock.announce();
 
+    let mut worst_stall = Duration::ZERO;
     let (mut results, mut sections) = (Vec::new(), Vec::new());
     for &test in &options.test {
         for &scheduler in &options.scheduler {
@@ -78,6 +79,7 @@ pub fn run(options: &Options) -> Result<Report> {
                 .with("test", test as u32)
                 .with("scheduler", scheduler.to_string());
             results.push(labels.clone().and(result(series, limit, &found)));
+            worst_stall = worst_stall.max(found.worst_stall);
             sections.extend(found.into_sections(&labels));
         }
     }
@@ -87,6 +89,9 @@ pub fn run(options: &Options) -> Result<Report> {
         "Step 0 is the baseline, and -1 means that it missed. The limit is the last step within 100% load.".to_owned(),
         "The breakdown load is that of the last step held.".to_owned(),
     ];
+    if clock == Clock::Real {
+        notes.push(format!("The machine stalled a job for up to {worst_stall:.1?}. Other running programs cause that, and it costs steps."));
+    }
     if !options.walk {
         notes.push("The breakdown step was found by halving; --walk runs every step.".to_owned());
     }

@@ -5,6 +5,8 @@ use std::ops::Range;
 pub enum Figure {
     Plot(Plot),
     Timeline(Timeline),
+    /// Why a picture is absent.
+    Note(&'static str),
 }
 
 pub struct Plot {

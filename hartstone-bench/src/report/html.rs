@@ -81,6 +81,7 @@ fn table(rows: &[Record]) -> String {
 
 fn figure(figure: &Figure) -> String {
     let (caption, legend, picture) = match figure {
+        Figure::Note(note) => return format!("<p class=\"facts\">{}</p>\n", escape(note)),
         Figure::Plot(plot) => (
             escape(&plot.title),
             plot.lines

@@ -12,7 +12,7 @@ mod whetstone;
 use std::time::Duration;
 
 pub use cpu::{Clock, Cpu};
-pub use outcome::Outcome;
+pub use outcome::{Outcome, RoundSample};
 pub use scheduler::{Policy, SCHEDULER_HELP, Scheduler};
 pub use trial::Slice;
 

@@ -53,8 +53,8 @@ pub struct Outcome {
     pub set: TaskSet,
     pub window: Duration,
     pub log: Log,
-    /// Empty unless the executor was flyball.
-    pub rounds: Vec<RoundSample>,
+    /// `None` under a scheduler that has no set point for rounds.
+    pub rounds: Option<Vec<RoundSample>>,
 }
 
 impl Outcome {

@@ -57,6 +57,13 @@ pub enum Policy {
 }
 
 impl Policy {
+    fn has_budgets(self) -> bool {
+        matches!(
+            self,
+            Self::Default | Self::FairShare { .. } | Self::Paper { .. } | Self::Threshold { .. }
+        )
+    }
+
     /// `total_weight` is that of all tasks, which the paper's fixed θ needs.
     pub fn configure(self, builder: &mut Builder, total_weight: f64) -> &mut Builder {
         let (newcomer_rate, accepted_rate) = SELFISH_RATES;
@@ -91,9 +98,12 @@ impl Scheduler {
     /// Runs `set`, and judges the jobs that are released within `window`.
     pub fn run(self, set: &TaskSet, window: Duration, clock: Clock) -> crate::Result<Outcome> {
         let (log, rounds) = match self {
-            Self::Bare => (bare::run(set, window, clock), Vec::new()),
-            Self::Tokio => (on_tokio::run(set, window, clock)?, Vec::new()),
-            Self::Flyball(policy) => on_flyball::run(policy, set, window, clock)?,
+            Self::Bare => (bare::run(set, window, clock), None),
+            Self::Tokio => (on_tokio::run(set, window, clock)?, None),
+            Self::Flyball(policy) => {
+                let (log, rounds) = on_flyball::run(policy, set, window, clock)?;
+                (log, policy.has_budgets().then_some(rounds))
+            }
         };
         Ok(Outcome {
             set: set.clone(),

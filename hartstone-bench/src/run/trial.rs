@@ -36,6 +36,9 @@ pub struct Log {
     pub slices: Vec<Slice>,
     /// For each task, the jobs that were released in the window.
     pub completions: Vec<Vec<Completion>>,
+    /// The most by which a piece of work took longer than it should: the
+    /// machine's doing, since no scheduler runs within a piece.
+    pub worst_stall: Duration,
 }
 
 pub struct Trial {
@@ -65,8 +68,8 @@ impl Trial {
             window,
             horizon: last_deadlines.fold(window, Duration::max),
             log: Mutex::new(Log {
-                slices: Vec::new(),
                 completions: vec![Vec::new(); task_count],
+                ..Log::default()
             }),
         }
     }
@@ -154,6 +157,7 @@ impl Job<'_> {
 
         let (task, release) = (self.task, self.release);
         let mut log = trial.log.lock();
+        log.worst_stall = log.worst_stall.max((end - start).saturating_sub(work));
         match log.slices.last_mut() {
             // A longer gap is idle time, or a stall that a timeline should show.
             Some(last) if last.task == task && start - last.end < TIME_UNIT => last.end = end,

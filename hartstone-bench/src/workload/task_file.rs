@@ -150,7 +150,9 @@ impl Source<'_> {
     fn syntax_fault(&self, error: &toml::de::Error) -> Fault {
         let mut fault = self.fault(error.span().unwrap_or(0..0), error.message());
         let line = self.0.lines().nth(fault.line - 1).unwrap_or_default();
-        if line
+        if line.contains('\u{a0}') {
+            fault.cause += "; the line has a no-break space, which TOML allows only in quotes";
+        } else if line
             .split_once('=')
             .is_some_and(|(_, value)| !value.contains(['"', '\'']))
         {
@@ -283,6 +285,7 @@ mod tests {
             ("[[task]]", "[[tasks]]", 3, "unknown key \"tasks\""),
             ("\"9 ms\"", "9", 11, "work \"9\" has no unit"),
             ("\"9 ms\"", "9 ms", 11, "quotes"),
+            ("period = ", "period =\u{a0}", 10, "no-break space"),
             ("9 ms", "0 ms", 11, "greater than zero"),
             ("50 Hz", "-50 Hz", 5, "greater than zero"),
             ("9 ms", "2 s", 11, "longer than the deadline"),
