@@ -1,6 +1,6 @@
 //! Blocking calls nest as they do in tokio, and a misuse panics instead of hanging.
 
-use std::sync::{Arc, Barrier, mpsc};
+use std::sync::{Arc, Barrier, RwLock, mpsc};
 use std::thread;
 use std::time::Duration;
 
@@ -8,7 +8,8 @@ use flyball::task::{LocalSet, block_in_place, spawn_blocking, spawn_local};
 use flyball::time::sleep;
 use flyball::{Handle, JoinSet, spawn, yield_now};
 use flyball_tests::{
-    Counter, Flavor, assert_mentions, in_each_flavor, on_each_flavor, panic_of, without_hanging,
+    Counter, Flavor, assert_mentions, in_each_flavor, on_each_flavor, panic_of, wait_until,
+    without_hanging,
 };
 
 /// Needs a worker and the timers.
@@ -103,6 +104,39 @@ fn a_poll_that_lost_its_worker_can_still_spawn_and_block() {
             assert_eq!(receiver.recv(), Ok(42));
         }
         assert_eq!(block_in_place(|| Handle::current().block_on(answer())), 42);
+    });
+}
+
+#[test]
+fn spare_threads_are_bounded_and_retire() {
+    without_hanging(|| {
+        let (starts, stops, blocked) = (Counter::default(), Counter::default(), Counter::default());
+        let (starting, stopping) = (starts.clone(), stops.clone());
+        let runtime = Flavor::Workers(1)
+            .builder()
+            .stall_threshold(SOON)
+            .max_spare_threads(2)
+            .thread_keep_alive(SOON)
+            .on_thread_start(move || starting.bump())
+            .on_thread_stop(move || stopping.bump())
+            .build()
+            .unwrap();
+        let (gate, mut tasks) = (Arc::new(RwLock::new(())), JoinSet::new());
+        let shut = gate.write().unwrap();
+        for (gate, blocked) in vec![(Arc::clone(&gate), blocked.clone()); 10] {
+            let wait_at_gate = async move {
+                blocked.bump();
+                drop(gate.read());
+            };
+            tasks.spawn_on(wait_at_gate, runtime.handle());
+        }
+        assert!(wait_until(|| blocked.get() >= 3));
+        thread::sleep(50 * SOON);
+        assert_eq!(blocked.get(), 3, "the worker's thread and two spares");
+        drop(shut);
+        runtime.block_on(tasks.join_all());
+        assert!(wait_until(|| starts.get() == stops.get() + 1));
+        assert_eq!(runtime.block_on(answer()), 42);
     });
 }
 

@@ -1,6 +1,6 @@
 //! Shutdown drops every future once, in the right place, and resolves every handle.
 //!
-//! That nothing stays behind is checked in `leaks.rs`, which has a process to itself.
+//! That nothing stays behind is checked in `footprint.rs`, which has a process to itself.
 
 use std::rc::Rc;
 use std::sync::mpsc;

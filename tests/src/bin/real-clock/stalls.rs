@@ -61,7 +61,7 @@ pub fn overrun(report: &mut Report) {
         figure: "its own misses, by try",
         flyball: format!("{offender:?}"),
         tokio: None,
-        target: "some, or it did not overrun",
+        target: "some, or no overrun",
         met: !offender.contains(&0),
     });
 }
