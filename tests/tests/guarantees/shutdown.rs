@@ -7,10 +7,12 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
-use flyball::task::{LocalSet, spawn_blocking, spawn_local};
+use flyball::task::{LocalSet, block_in_place, spawn_blocking, spawn_local};
 use flyball::time::sleep;
 use flyball::{Builder, Group, Handle, JoinHandle, Periodic, Runtime, spawn, yield_now};
-use flyball_tests::{Counter, OnDrop, PATIENCE, on_each_flavor, wait_until, without_hanging};
+use flyball_tests::{
+    Counter, Flavor, OnDrop, PATIENCE, on_each_flavor, panic_of, wait_until, without_hanging,
+};
 use futures::channel::oneshot;
 use futures::executor::block_on;
 
@@ -296,6 +298,24 @@ fn a_bounded_shutdown_leaves_a_stuck_job_to_finish_later() {
             release.send(4).unwrap();
             assert_eq!(block_on(job).unwrap(), Ok(4));
         }
+    });
+}
+
+#[test]
+fn a_task_that_returns_from_blocking_to_a_closed_timer_is_cancelled() {
+    without_hanging(|| {
+        let (runtime, (blocked, has_blocked)) = (Flavor::Workers(1).runtime(), mpsc::channel());
+        let task = runtime.spawn(async move {
+            block_in_place(|| {
+                blocked.send(()).unwrap();
+                // Only the closing of the timers ends this.
+                panic_of(|| block_on(sleep(HOUR)))
+            });
+            sleep(HOUR).await;
+        });
+        has_blocked.recv().unwrap();
+        drop(runtime);
+        assert!(block_on(task).unwrap_err().is_cancelled());
     });
 }
 

@@ -122,6 +122,8 @@ impl Sleep {
         let by_owner = || self.owners_time().is_some();
         match self.timers.set(due, cx.waker().clone(), by_owner) {
             Ok(key) => self.key = Some(key),
+            // Shutdown cancels the task as soon as it yields.
+            Err(_) if crate::worker::is_last_poll() => cx.waker().wake_by_ref(),
             Err(_) => panic!(
                 "A Tokio 1.x context was found, but it is being shutdown. Flyball's timers stop with their runtime, so keep it alive."
             ),

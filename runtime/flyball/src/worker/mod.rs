@@ -100,6 +100,11 @@ pub(crate) fn slot_is_over() -> bool {
     context::with_seat(|seat| seat.interrupt_if_due()).unwrap_or(false)
 }
 
+/// Whether this thread is polling a task of a runtime that is shutting down.
+pub(crate) fn is_last_poll() -> bool {
+    context::with_seat(|seat| seat.shared.is_closing()).unwrap_or(false)
+}
+
 /// Calls `poll_next` until it returns `false`, from inside a poll, for tasks that are part of it.
 ///
 /// The driver sets each of them up afresh. With one cooperative budget between them, the first
