@@ -137,7 +137,10 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         now: Nanos,
     ) {
         task.reservation(|reservation| {
-            reservation.charge(used, reserved, self.idle_spells, now);
+            reservation.charge(used, reserved, self.idle_spells);
+            if self.jobs_waiting == 0 {
+                reservation.bound_overdraft(now);
+            }
             if outcome == Outcome::Finished {
                 reservation.unbook(&mut self.bookings);
             }

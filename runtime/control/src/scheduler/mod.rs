@@ -116,6 +116,8 @@ pub struct Scheduler<T, Q, G> {
     jobs_waiting: usize,
     honours_reservations: bool,
     bookings: Bookings,
+    /// The latest due time of the jobs queued since none last waited, overdrawn ones apart.
+    horizon: Nanos,
     idle_spells: u64,
     /// Since when jobs have run while ordinary tasks waited.
     passed_over_since: Option<Nanos>,
@@ -148,6 +150,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             jobs,
             jobs_waiting: 0,
             bookings: Bookings::default(),
+            horizon: 0,
             idle_spells: 0,
             passed_over_since: None,
             ended: None,
@@ -280,11 +283,23 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         None
     }
 
+    /// When a periodic task's job is due, or `None` if it must compete as an ordinary task.
     fn due(&mut self, task: &T, now: Nanos) -> Option<Nanos> {
         if !self.honours_reservations {
             return None;
         }
-        task.reservation(|reservation| reservation.due(&mut self.bookings, self.idle_spells, now))?
+        let (due, is_overdrawn) = task.reservation(|reservation| {
+            reservation.due(&mut self.bookings, self.idle_spells, now)
+        })?;
+        if self.jobs_waiting == 0 {
+            self.horizon = 0;
+        }
+        if !is_overdrawn {
+            self.horizon = self.horizon.max(due);
+        }
+        // An overdrawn job keeps its postponed place among the others. It loses it only if that is
+        // last and ordinary tasks wait, so one stall does not put it behind every long job.
+        (due <= self.horizon || self.backlog == 0).then_some(due)
     }
 
     /// Chooses the task to poll. [`complete`](Self::complete) or [`abandon`](Self::abandon) must

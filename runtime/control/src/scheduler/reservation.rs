@@ -113,14 +113,13 @@ impl Reservation {
         self.demand() * WEIGHT_OF_FULL_DEMAND
     }
 
-    /// Returns when the job is due, or `None` if it has overdrawn a whole period and must
-    /// compete as an ordinary task.
+    /// Returns when the job is due, and whether it has overdrawn a whole period.
     pub(super) fn due(
         &mut self,
         worker: &mut Bookings,
         idle_spells: u64,
         now: Nanos,
-    ) -> Option<Nanos> {
+    ) -> (Nanos, bool) {
         if !self.reviewed {
             // If the worker has idled since, the overdraft delayed nobody who is waiting now.
             if idle_spells != self.idle_spells {
@@ -134,7 +133,10 @@ impl Reservation {
         }
         let overdraft = self.paid_until.saturating_sub(period_end);
         let allowed = now.saturating_sub(period_end).saturating_add(self.period);
-        (overdraft < allowed).then(|| self.deadline.saturating_add(overdraft))
+        (
+            self.deadline.saturating_add(overdraft),
+            overdraft >= allowed,
+        )
     }
 
     /// Sets the rate for a new job from the declared work, the measured work and the room left.
@@ -184,18 +186,23 @@ impl Reservation {
         (left as Nanos).max(OVERDRAWN_SLOT)
     }
 
+    /// Cuts the overdraft to the current period, the one that may be overdrawn, and one to sit
+    /// out. That wrongs nobody at a moment when no other job is waiting.
+    pub(super) fn bound_overdraft(&mut self, now: Nanos) {
+        let furthest = now
+            .max(self.release)
+            .saturating_add(self.period.saturating_mul(3));
+        self.paid_until = self.paid_until.min(furthest);
+    }
+
     /// Counts a poll, against the reservation if it ran on it.
-    pub(super) fn charge(&mut self, used: Nanos, reserved: bool, idle_spells: u64, now: Nanos) {
+    pub(super) fn charge(&mut self, used: Nanos, reserved: bool, idle_spells: u64) {
         self.used = self.used.saturating_add(used);
         self.idle_spells = idle_spells;
         if reserved {
-            // The current period, the one that may be overdrawn, and one to sit out.
-            let furthest = now.saturating_add(self.period.saturating_mul(3));
-            let cost = (used as f64 / self.rate) as Nanos;
             self.paid_until = self
                 .paid_until
-                .saturating_add(cost)
-                .min(furthest.max(self.paid_until));
+                .saturating_add((used as f64 / self.rate) as Nanos);
         }
         let Some((release, deadline)) = self.next_job.take() else {
             return;

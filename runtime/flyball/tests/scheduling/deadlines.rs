@@ -147,3 +147,41 @@ fn admission_refuses_only_what_exceeds_the_worker() {
         idle(ms(7)).unwrap();
     });
 }
+
+#[test]
+fn one_stall_does_not_put_a_fast_task_behind_a_long_job() {
+    run(async {
+        spawn(Usage::default().hog(SLICE));
+        let long = declared(ms(500), ms(100));
+        let fast = Periodic::new(ms(8))
+            .work(ms(2))
+            .spawn(|mut ticks| async move {
+                for job in 0..20 {
+                    ticks.next().await;
+                    if job == 3 {
+                        time::consume(ms(5));
+                    }
+                    for _ in 0..40 {
+                        checkpoint().await;
+                        time::consume(SLICE);
+                    }
+                }
+                ticks.stats()
+            });
+        assert_eq!(counts(fast.unwrap()).await, (19, 0, 0));
+        assert_eq!(counts(long).await, (4, 0, 0));
+    });
+}
+
+#[test]
+fn periodic_tasks_that_overrun_leave_ordinary_tasks_a_share() {
+    run(async {
+        let usages = usages::<1>();
+        spawn(usages[0].hog(SLICE));
+        let _offenders =
+            [7, 10].map(|period| start(Periodic::new(ms(period)).work(ms(1)), ms(5000)));
+        let share = shares(&usages, ms(2000)).await[0];
+        // Each offender keeps its reservation, and then competes as one of three tasks.
+        assert_near(&[share], &[(1.0 - 1.1 / 7.0 - 1.1 / 10.0) / 3.0], 0.01);
+    });
+}
