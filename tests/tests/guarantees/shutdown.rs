@@ -18,16 +18,17 @@ use futures::executor::block_on;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
+async fn busy() {
+    loop {
+        yield_now().await;
+    }
+}
+
 /// Spawns a task in each state in which shutdown can find one, each owning an `owned()`.
 fn populate<T: Send + 'static>(runtime: &Runtime, owned: impl Fn() -> T) -> Vec<JoinHandle<()>> {
     async fn holding<T>(_owned: T, started: Counter, future: impl Future) {
         started.bump();
         future.await;
-    }
-    async fn busy() {
-        loop {
-            yield_now().await;
-        }
     }
     let _context = runtime.enter();
     let started = Counter::default();
@@ -316,6 +317,20 @@ fn a_task_that_returns_from_blocking_to_a_closed_timer_is_cancelled() {
         has_blocked.recv().unwrap();
         drop(runtime);
         assert!(block_on(task).unwrap_err().is_cancelled());
+    });
+}
+
+#[test]
+fn a_thread_stays_to_drop_the_tasks_however_short_the_keep_alive() {
+    without_hanging(|| {
+        for _ in 0..200 {
+            let mut builder = Flavor::Workers(1).builder();
+            let runtime = builder.thread_keep_alive(Duration::ZERO).build().unwrap();
+            let task = runtime.spawn(busy());
+            runtime.block_on(runtime.spawn(async {})).unwrap();
+            drop(runtime);
+            assert!(task.is_finished());
+        }
     });
 }
 

@@ -78,11 +78,11 @@ impl Crew {
         }
     }
 
-    fn next_job(&self, keep_alive: Duration) -> Option<Job> {
+    fn next_job(&self, keep_alive: Option<Duration>) -> Option<Job> {
         let mut state = self.state.lock();
         let mut timed_out = false;
         while state.jobs.is_empty() && !state.dismissed && !timed_out {
-            (state, timed_out) = self.posted.wait(state, Some(keep_alive));
+            (state, timed_out) = self.posted.wait(state, keep_alive);
         }
         state.spare -= 1;
         state.jobs.pop_front()
@@ -165,7 +165,9 @@ impl Shared {
 
     fn serve(self: &Arc<Self>) {
         let abort = AbortOnUnwind;
-        while let Some(job) = self.crew.next_job(self.config.keep_alive) {
+        // A thread that shutdown has taken off its worker must not retire before the teardown.
+        let keep_alive = || (!self.is_closing()).then_some(self.config.keep_alive);
+        while let Some(job) = self.crew.next_job(keep_alive()) {
             let _entered = context::enter(Entered::Movable);
             match job {
                 Job::Run { worker, generation } => {
