@@ -12,7 +12,9 @@ use flyball_control::scheduler::Account;
 
 use super::info::Times;
 use super::state::State;
-use super::{Info, Join, JoinError, Placement, Runnable, Schedule, TaskRef, contain_panic};
+use super::{
+    Info, Join, JoinError, Placement, Runnable, Schedule, TaskRef, contain_panic, recycle,
+};
 use crate::sync::UnsafeCell;
 
 pub(super) struct Header {
@@ -78,7 +80,8 @@ pub(crate) unsafe fn allocate_local<F>(
 where
     F: Future + 'static,
 {
-    let cell = Box::new(Cell {
+    let block = recycle::allocate::<Cell<F>>();
+    let cell = Cell {
         header: Header {
             state: State::new(),
             vtable: &Vtable {
@@ -92,8 +95,10 @@ where
             joiner: UnsafeCell::new(None),
         },
         stage: UnsafeCell::new(Stage::Pending(future)),
-    });
-    let header = NonNull::from(Box::leak(cell)).cast();
+    };
+    // SAFETY: the block is fresh memory for this type.
+    unsafe { block.write(cell) };
+    let header = block.cast();
     (
         Runnable(header),
         TaskRef(header),
@@ -215,9 +220,13 @@ unsafe fn take_output<F: Future>(header: NonNull<Header>, slot: *mut ()) {
 ///
 /// `header` is of a `Cell<F>` to which no reference is left.
 unsafe fn free<F: Future>(header: NonNull<Header>) {
-    // SAFETY: the pointer came from a `Box`. The task is complete and its `Join` is gone, so the
+    // SAFETY: the pointer came from `recycle`. The task is complete and its `Join` is gone, so the
     // stage is empty and no user code runs.
-    drop(unsafe { Box::from_raw(header.cast::<Cell<F>>().as_ptr()) });
+    unsafe {
+        let cell = header.cast::<Cell<F>>();
+        cell.drop_in_place();
+        recycle::free(cell);
+    }
 }
 
 /// Drops `references` to a task.

@@ -29,6 +29,7 @@ mod error;
 mod id;
 mod info;
 mod join;
+mod recycle;
 mod runnable;
 mod state;
 mod waker;
@@ -39,6 +40,7 @@ pub use id::Id;
 pub use info::DeadlineStats;
 pub(crate) use info::{Extra, Info, PeriodicState};
 pub(crate) use join::{Join, TaskRef};
+pub(crate) use recycle::Recycling;
 pub use runnable::Runnable;
 pub(crate) use runnable::{Finished, Placement, Polled, Schedule};
 

@@ -9,6 +9,7 @@ use flyball_control::Nanos;
 use super::groups::{DEFAULT_LANE, GroupSettings};
 use super::{Shared, Worker};
 use crate::clock::{Clock, Stopwatch};
+use crate::raw::Recycling;
 
 /// What the thread of a worker is doing, as far as a wake or a spawn on it needs to know.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -43,6 +44,7 @@ pub(crate) struct Seat {
     pub(super) excused: Cell<Nanos>,
     /// When the worker next looks at I/O.
     pub(super) next_turn: Cell<Nanos>,
+    _recycling: Recycling,
 }
 
 impl Seat {
@@ -63,6 +65,7 @@ impl Seat {
             expects_long_poll: Cell::new(false),
             excused: Cell::new(0),
             next_turn: Cell::new(0),
+            _recycling: Recycling::start(),
         }
     }
 
