@@ -20,8 +20,11 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         if task.is_periodic() {
             return self.complete_periodic(task, used, outcome, now);
         }
-        let (arrival, wait_until) = self.charge(&mut task, used, outcome, now);
-        let left = self.put_back(task, arrival, now);
+        let arrival = self.end_poll(&mut task, used, outcome, now);
+        let lane = self.lanes.open(self.running.lane);
+        let wait_until = lane.charge(task.account(), used, outcome, false, now);
+        let left = lane.put_back(task, arrival, self.running.weight, now);
+        self.backlog += usize::from(arrival.is_some());
         self.charge_turn(span(used), now);
         if let Some(until) = wait_until {
             self.hold_lane(self.running.lane, until, now);
@@ -29,60 +32,35 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         left
     }
 
-    /// Charges the running task and its limit, and lets in the tasks that arrived meanwhile.
-    /// Returns how the task would return to its lane, and when a limit that it reached ends.
+    /// Lets in the tasks that arrived during a poll, and returns how its task would rejoin them.
     #[inline(always)]
-    fn charge(
+    fn end_poll(
         &mut self,
         task: &mut T,
         used: Nanos,
         outcome: Outcome,
         now: Nanos,
-    ) -> (Option<Arrival>, Option<Nanos>) {
-        let is_reserved = task.is_periodic() && self.running.is_reserved();
-        let lane = self.lanes.open(self.running.lane);
-        let (account, time) = (task.account(), span(used));
-        lane.group.note_poll(used);
-        if !is_reserved {
-            lane.shared_time += used;
-            lane.tasks.charge(account, time);
-            if outcome == Outcome::Blocked {
-                lane.pardon(account, time, now);
-            }
-            if !lane.tasks.splits_budgets && outcome != Outcome::Interrupted {
-                account.left = account.left.min(0.0);
-            }
-        }
-        account.last_poll = time as f32;
-        account.since = now;
-        let has_slot_left = || lane.tasks.queue.slot_end().is_none_or(|end| now < end);
+    ) -> Option<Arrival> {
+        let mut has_slot_left = || {
+            self.lanes
+                .open(self.running.lane)
+                .tasks
+                .queue
+                .slot_end()
+                .is_none_or(|end| now < end)
+        };
         let arrival = match outcome {
             Outcome::Interrupted if has_slot_left() => Some(Arrival::Interrupted),
             Outcome::Interrupted | Outcome::Yielded => Some(Arrival::Yielded),
             Outcome::Blocked | Outcome::Withdrawn | Outcome::Finished => None,
         };
-        let wait_until = lane.meter(used, now);
-
         if outcome == Outcome::Finished && !self.arrivals.is_empty() {
-            self.bequeath(account);
+            self.bequeath(task.account(), used, now);
         }
         while let Some((task, entry)) = self.arrivals.pop_front() {
             self.admit_inline(task, entry, now);
         }
-        (arrival, wait_until)
-    }
-
-    /// Returns the running task to its lane, or to the caller if it has no arrival.
-    #[inline(always)]
-    fn put_back(&mut self, task: T, arrival: Option<Arrival>, now: Nanos) -> Option<T> {
-        let tasks = &mut self.lanes.open(self.running.lane).tasks;
-        let Some(arrival) = arrival else {
-            tasks.leave(self.running.weight, now);
-            return Some(task);
-        };
-        tasks.requeue(task, arrival, now);
-        self.backlog += 1;
-        None
+        arrival
     }
 
     #[inline(never)]
@@ -94,7 +72,14 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         now: Nanos,
     ) -> Option<T> {
         let is_reserved = self.running.is_reserved();
-        let (arrival, wait_until) = self.charge(&mut task, used, outcome, now);
+        let arrival = self.end_poll(&mut task, used, outcome, now);
+        let wait_until = self.lanes.open(self.running.lane).charge(
+            task.account(),
+            used,
+            outcome,
+            is_reserved,
+            now,
+        );
         let release = |task: &T| task.job().map(|job| job.release);
         let before = release(&task);
         self.charge_reservation(&task, used, is_reserved, outcome, now);
@@ -106,7 +91,11 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
                 && left
                     .as_ref()
                     .is_some_and(|task| arrival.is_some() && self.due(task, now).is_none());
-            left = left.and_then(|task| self.put_back(task, arrival.filter(|_| stays), now));
+            let lane = self.lanes.open(self.running.lane);
+            left = left.and_then(|task| {
+                lane.put_back(task, arrival.filter(|_| stays), self.running.weight, now)
+            });
+            self.backlog += usize::from(stays);
         }
         if let Some(task) = left.take_if(|_| arrival.is_some()) {
             self.admit(
@@ -150,12 +139,16 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     /// Passes the account of a task that has finished to the last child of its last poll, so that
     /// an endless chain of spawns counts as one process.
     #[inline]
-    fn bequeath(&mut self, account: &Account) {
+    fn bequeath(&mut self, account: &Account, used: Nanos, now: Nanos) {
         let lane = self.running.lane;
         let is_heir =
             |(task, entry): &&mut (T, Entry)| *entry == Entry::Spawned && task.lane() == lane;
         if let Some((heir, entry)) = self.arrivals.iter_mut().rfind(is_heir) {
-            *heir.account() = account.clone();
+            *heir.account() = Account {
+                since: now,
+                ..account.clone()
+            };
+            heir.account().debit(span(used));
             *entry = Entry::Woken;
         }
     }

@@ -1,9 +1,9 @@
 //! One group's tasks on one worker.
 
-use super::account::Account;
+use super::account::{Account, span};
 use super::level::{Accounted, Level};
-use super::{Group, Task};
-use crate::{Job, MICROSECOND, MILLISECOND, Nanos, Process, Psc};
+use super::{Group, Outcome, Task};
+use crate::{Arrival, Job, MICROSECOND, MILLISECOND, Nanos, Process, Psc};
 
 /// Poll time is reported to a group's limit in batches of this much, which keeps the meter that
 /// all workers share off the poll path.
@@ -106,6 +106,50 @@ impl<T: Task, Q: Psc<T>, G: Group> Lane<T, Q, G> {
         }
     }
 
+    /// Charges a poll to its task and to the limit. Returns the time to wait for if that is reached.
+    #[inline(always)]
+    pub(super) fn charge(
+        &mut self,
+        account: &mut Account,
+        used: Nanos,
+        outcome: Outcome,
+        is_reserved: bool,
+        now: Nanos,
+    ) -> Option<Nanos> {
+        let time = span(used);
+        self.group.note_poll(used);
+        if !is_reserved {
+            self.shared_time += used;
+            self.tasks.charge(account, time);
+            if outcome == Outcome::Blocked {
+                self.pardon(account, time, now);
+            }
+            if !self.tasks.splits_budgets && outcome != Outcome::Interrupted {
+                account.left = account.left.min(0.0);
+            }
+        }
+        account.last_poll = time as f32;
+        account.since = now;
+        self.meter(used, now)
+    }
+
+    /// Queues the task that ran, which counts for `weight`, or gives it back if it has no arrival.
+    #[inline(always)]
+    pub(super) fn put_back(
+        &mut self,
+        task: T,
+        arrival: Option<Arrival>,
+        weight: f32,
+        now: Nanos,
+    ) -> Option<T> {
+        let Some(arrival) = arrival else {
+            self.tasks.leave(weight, now);
+            return Some(task);
+        };
+        self.tasks.requeue(task, arrival, now);
+        None
+    }
+
     /// Counts a poll against the limit, and returns the time to wait for if that is reached.
     #[inline(always)]
     pub(super) fn meter(&mut self, used: Nanos, now: Nanos) -> Option<Nanos> {
@@ -134,7 +178,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Lane<T, Q, G> {
 
     /// Refunds a lone long poll, so that bad luck does not hold a light task out for many rounds.
     #[inline(always)]
-    pub(super) fn pardon(&mut self, account: &mut Account, used: f64, now: Nanos) {
+    fn pardon(&mut self, account: &mut Account, used: f64, now: Nanos) {
         let usual = f64::from(account.last_poll);
         if used > OUTLIER && usual > 0.0 && used > OUTLIER_FACTOR * usual && now >= self.next_pardon
         {

@@ -161,6 +161,25 @@ impl Core {
         self.stats.busy = self.stats.busy.wrapping_add(used);
     }
 
+    /// Charges the running poll, and queues its task, lets it sleep or buries it.
+    #[inline(always)]
+    pub(super) fn complete(&mut self, task: Runnable, used: Nanos, outcome: Outcome, now: Nanos) {
+        // Each arm is compiled for its constant, which takes a dozen branches off the poll path.
+        match outcome {
+            Outcome::Yielded => self.complete_as(task, used, Outcome::Yielded, now),
+            Outcome::Blocked => self.complete_as(task, used, Outcome::Blocked, now),
+            Outcome::Finished => self.complete_as(task, used, Outcome::Finished, now),
+            Outcome::Interrupted | Outcome::Withdrawn => self.complete_as(task, used, outcome, now),
+        }
+    }
+
+    #[inline(always)]
+    fn complete_as(&mut self, task: Runnable, used: Nanos, outcome: Outcome, now: Nanos) {
+        if let Some(task) = self.scheduler.complete(task, used, outcome, now) {
+            self.settle(task, outcome, now);
+        }
+    }
+
     /// Disposes of a task that the scheduler has charged and no longer holds.
     #[inline(always)]
     pub(super) fn settle(&mut self, task: Runnable, outcome: Outcome, now: Nanos) {

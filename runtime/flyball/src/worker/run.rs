@@ -197,12 +197,7 @@ impl Seat {
                 self.complete_specially(core, ended, poller);
                 return false;
             }
-            if let Some(task) = core
-                .scheduler
-                .complete(ended.task, ended.used, ended.outcome, now)
-            {
-                core.settle(task, ended.outcome, now);
-            }
+            core.complete(ended.task, ended.used, ended.outcome, now);
 
             polls_left -= 1;
             let chores_at = self.next_turn.get().min(worker.timers.not_before());
