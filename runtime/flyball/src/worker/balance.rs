@@ -111,7 +111,7 @@ fn survey(shared: &Shared, worker: usize, lanes: &mut Vec<LaneLoad>, now: Nanos)
     reserved
 }
 
-fn carry_out(shared: &Shared, planned: Move, now: Nanos) {
+pub(super) fn carry_out(shared: &Shared, planned: Move, now: Nanos) {
     let worker = &shared.workers[planned.from];
     let mut taken = Vec::new();
     let mut core = worker.core.lock();

@@ -17,6 +17,8 @@ mod crew;
 mod groups;
 mod idle;
 mod lock;
+#[cfg(all(test, flyball_loom))]
+mod models;
 mod monitor;
 mod run;
 mod seat;
