@@ -294,6 +294,17 @@ fn regulate<K: Ord + Copy>(
     claims.iter().zip(entitled).map(correct).collect()
 }
 
+/// Shares `capacity` among `(weight, cap)` claims as the balance loop does, for reports.
+pub fn divide(claims: impl IntoIterator<Item = (f64, f64)>, capacity: f64) -> Vec<f64> {
+    let claim = |(weight, cap)| Claim {
+        key: (),
+        weight,
+        cap,
+        time: 0,
+    };
+    fill(&Vec::from_iter(claims.into_iter().map(claim)), capacity)
+}
+
 /// Shares `capacity` by weight. What a claim cannot use goes to the others.
 fn fill<K>(claims: &[Claim<K>], mut capacity: f64) -> Vec<f64> {
     let mut order: Vec<usize> = (0..claims.len()).collect();

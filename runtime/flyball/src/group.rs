@@ -76,6 +76,7 @@ impl GroupBuilder {
     }
 
     /// Makes the group.
+    #[track_caller]
     pub fn build(self) -> Group {
         Group(Arc::new(GroupSettings::new(
             self.name,

@@ -45,6 +45,7 @@ mod periodic;
 mod raw;
 pub mod runtime;
 mod signal;
+pub mod snapshot;
 mod sync;
 pub mod task;
 mod threads;

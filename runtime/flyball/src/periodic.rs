@@ -303,7 +303,7 @@ impl Ticks {
 
     fn end_job(&mut self) {
         let elapsed = self.clock.now().saturating_sub(self.release);
-        let mut stats = self.state.stats.lock();
+        let mut stats = DeadlineStats::default();
         let mut periods = 1;
         if elapsed <= self.deadline {
             stats.met += 1;
@@ -313,6 +313,8 @@ impl Ticks {
             stats.skipped += periods - 1;
             stats.lateness += Duration::from_nanos(elapsed - self.deadline);
         }
+        self.state.stats.lock().add(stats);
+        crate::worker::context::with_seat(|seat| seat.note_job(stats));
         self.release = self
             .release
             .saturating_add(periods.saturating_mul(self.period));

@@ -1,6 +1,6 @@
 //! What other workers, the balance loop and snapshots see of a scheduler, and take from it.
 
-use super::{Group, Scheduler, Task};
+use super::{Group, Lane, Scheduler, Task};
 use crate::{Nanos, Psc};
 
 /// The state of one group on one worker.
@@ -28,7 +28,11 @@ pub struct LaneReport<'a, G> {
 impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     /// Reports on every open lane.
     pub fn lanes(&self) -> impl Iterator<Item = LaneReport<'_, G>> {
-        self.lanes.iter().map(|(index, lane)| LaneReport {
+        self.lanes.iter().map(Self::report)
+    }
+
+    fn report((index, lane): (usize, &Lane<T, Q, G>)) -> LaneReport<'_, G> {
+        LaneReport {
             lane: index,
             group: &lane.group,
             tasks: lane.tasks.len(),
@@ -37,7 +41,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             shared_time: lane.shared_time,
             held: lane.held_since.is_some(),
             held_time: lane.held_time,
-        })
+        }
     }
 
     /// The fraction of the worker that is reserved for periodic tasks.
@@ -57,14 +61,25 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         }
     }
 
-    /// Closes the lanes that are out of the competition and whose group `is_gone`, and
-    /// returns their number.
-    pub fn close_lanes(&mut self, mut is_gone: impl FnMut(&G) -> bool) -> usize {
-        let closed = self.lanes.0.iter_mut().filter_map(|lane| {
-            lane.take_if(|lane| {
-                lane.ticket.is_some() && lane.held_since.is_none() && is_gone(&lane.group)
-            })
-        });
+    /// Closes the lanes that are out of the competition and whose group `is_gone`, gives
+    /// `retire` a last report of each, and returns their number.
+    pub fn close_lanes(
+        &mut self,
+        mut is_gone: impl FnMut(&G) -> bool,
+        mut retire: impl FnMut(LaneReport<'_, G>),
+    ) -> usize {
+        let closed = self
+            .lanes
+            .0
+            .iter_mut()
+            .enumerate()
+            .filter_map(|(index, lane)| {
+                let lane = lane.take_if(|lane| {
+                    lane.ticket.is_some() && lane.held_since.is_none() && is_gone(&lane.group)
+                })?;
+                retire(Self::report((index, &lane)));
+                Some(())
+            });
         closed.count()
     }
 

@@ -39,6 +39,7 @@ pub(crate) struct PeriodicState {
 
 /// How a periodic task has kept its deadlines.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
 pub struct DeadlineStats {
     /// Jobs that ended by their deadline.
@@ -49,6 +50,15 @@ pub struct DeadlineStats {
     pub skipped: u64,
     /// The sum of the times by which jobs missed.
     pub lateness: Duration,
+}
+
+impl DeadlineStats {
+    pub(crate) fn add(&mut self, other: Self) {
+        self.met += other.met;
+        self.missed += other.missed;
+        self.skipped += other.skipped;
+        self.lateness = self.lateness.saturating_add(other.lateness);
+    }
 }
 
 impl Info {

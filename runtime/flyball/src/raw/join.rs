@@ -38,6 +38,11 @@ impl TaskRef {
         self.header().state.is_complete()
     }
 
+    /// Whether a task that is not complete is queued or in a poll.
+    pub(crate) fn is_runnable(&self) -> bool {
+        self.header().state.is_active()
+    }
+
     /// Has the task's scheduler drop its future, in place of the next poll.
     pub(crate) fn abort(&self) {
         // SAFETY: the duty is this task's.

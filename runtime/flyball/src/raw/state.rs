@@ -137,6 +137,10 @@ impl State {
         self.0.load(Acquire) & COMPLETE != 0
     }
 
+    pub(super) fn is_active(&self) -> bool {
+        self.0.load(Relaxed) & ACTIVE != 0
+    }
+
     /// Takes the `joiner` field for the handle. Fails if the task is complete.
     #[inline]
     pub(super) fn claim_joiner(&self) -> bool {

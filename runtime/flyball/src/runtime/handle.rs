@@ -12,6 +12,7 @@ use super::builder::check_round;
 use crate::JoinHandle;
 use crate::driver::Driver;
 use crate::raw::{Info, LARGEST_INLINE_FUTURE};
+use crate::snapshot::Snapshot;
 use crate::worker::Shared;
 use crate::worker::context::{self, RuntimeGuard};
 
@@ -202,6 +203,15 @@ impl Handle {
     /// The driver that the runtime was built with.
     pub fn driver(&self) -> Option<&dyn Driver> {
         self.0.driver()
+    }
+
+    /// Who is using the CPU: the poll times, shares and deadlines of every task and group.
+    ///
+    /// It takes time in proportion to the number of tasks, and holds a worker's lock for only a
+    /// few at a time. A task that calls it keeps its own worker throughout, so with very many
+    /// tasks, call it from [`spawn_blocking`](Self::spawn_blocking) or another thread.
+    pub fn snapshot(&self) -> Snapshot {
+        self.0.snapshot()
     }
 
     /// Counts of workers and tasks.

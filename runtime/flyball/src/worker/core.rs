@@ -108,7 +108,7 @@ impl Core {
         group: Option<&Arc<GroupSettings>>,
     ) -> Arc<Site> {
         if self.open_lanes >= self.next_sweep {
-            self.open_lanes -= self.scheduler.close_lanes(Lane::is_gone);
+            self.open_lanes -= self.scheduler.close_lanes(Lane::is_gone, Lane::retire);
             self.next_sweep = FIRST_SWEEP.max(2 * self.open_lanes);
         }
         self.open_lanes += 1;

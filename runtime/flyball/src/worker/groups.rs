@@ -1,17 +1,18 @@
 //! A group's three lives: in the process, in a runtime, and on a worker.
 
 use std::collections::HashMap;
+use std::panic::Location;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::sync::{Arc, Weak};
 
 use flyball_control::Nanos;
-use flyball_control::scheduler::{self, Meter};
+use flyball_control::scheduler::{self, LaneReport, Meter};
 use parking_lot::Mutex;
 use slab::Slab;
 
 use super::Shared;
-use super::stats::LaneStats;
+use super::stats::{GroupTotals, LaneStats};
 
 /// Every runtime's default group has this lane.
 pub(super) const DEFAULT_LANE: u32 = 0;
@@ -22,19 +23,26 @@ static LANES: Mutex<Slab<()>> = Mutex::new(Slab::new());
 /// What the user set.
 pub(crate) struct GroupSettings {
     pub(super) lane: u32,
+    /// Unlike a lane, this is never reused.
+    pub(super) id: u64,
     pub(crate) name: String,
+    pub(super) location: Option<&'static Location<'static>>,
     weight: AtomicU32,
     /// The bits of an `f64`, or zero for none.
     limit: AtomicU64,
 }
 
 impl GroupSettings {
+    #[track_caller]
     pub(crate) fn new(name: String, weight: u32, limit: Option<f64>) -> Self {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(1);
         let lane =
             u32::try_from(LANES.lock().insert(()) + 1).expect("there are fewer than 2^32 groups");
         Self {
             lane,
+            id: NEXT_ID.fetch_add(1, Relaxed),
             name,
+            location: Some(Location::caller()),
             weight: weight.into(),
             limit: limit.map_or(0, f64::to_bits).into(),
         }
@@ -43,7 +51,9 @@ impl GroupSettings {
     pub(super) fn default_group() -> Self {
         Self {
             lane: DEFAULT_LANE,
+            id: 0,
             name: "default".to_owned(),
+            location: None,
             weight: 1.into(),
             limit: 0.into(),
         }
@@ -85,6 +95,8 @@ impl Drop for GroupSettings {
 pub(super) struct GroupState {
     pub(super) settings: Arc<GroupSettings>,
     meter: Mutex<Meter>,
+    /// What it had on workers that have closed its lane.
+    pub(super) closed_lanes: Mutex<GroupTotals>,
 }
 
 #[derive(Default)]
@@ -96,6 +108,10 @@ impl GroupTable {
         state
             .map(|state| state.settings.name.clone())
             .unwrap_or_default()
+    }
+
+    pub(super) fn states(&self) -> Vec<Arc<GroupState>> {
+        self.0.lock().values().filter_map(Weak::upgrade).collect()
     }
 
     /// Finds a lane's group. Without `settings`, a task of the group must be alive in the runtime.
@@ -110,6 +126,7 @@ impl GroupTable {
             let state = Arc::new(GroupState {
                 settings,
                 meter: Mutex::default(),
+                closed_lanes: Mutex::default(),
             });
             table.insert(lane, Arc::downgrade(&state));
             state
@@ -135,6 +152,12 @@ impl Lane {
     #[inline(always)]
     pub(super) fn settings(&self) -> &Arc<GroupSettings> {
         &self.site.group.settings
+    }
+
+    /// Keeps the counts of a lane that is closing, since its group may have tasks elsewhere.
+    pub(super) fn retire(lane: LaneReport<'_, Self>) {
+        let closed = &lane.group.site.group.closed_lanes;
+        closed.lock().add(&GroupTotals::of(&lane));
     }
 
     /// Whether the group has no task here and the user has no handle to it.

@@ -5,8 +5,8 @@
 //! one, so while a poll runs, a thief can take tasks and the monitor can give the whole worker to
 //! another thread. Nobody else takes the lock in the steady state, so it is never contended.
 //!
-//! Locks nest in one order: a core, then its inbox or the table of groups. No thread holds two
-//! cores.
+//! Locks nest in one order: a core, then its inbox or the table of groups. Only the monitor
+//! ever holds two cores, so it cannot meet a thread that took them in the other order.
 
 mod balance;
 mod block_on;
@@ -26,6 +26,7 @@ mod shutdown;
 mod stats;
 mod steal;
 mod submit;
+mod survey;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 use std::{fmt, io};
 
-use flyball_control::{Nanos, nanos};
+use flyball_control::Nanos;
 
 use super::Shared;
 use super::balance::Balance;
@@ -150,6 +150,7 @@ impl Watch {
         let shared = Arc::clone(&self.shared);
         let monitor = &shared.monitor;
         let tick = (shared.config.stall_threshold / 2).clamp(TICK_RANGE.0, TICK_RANGE.1);
+        let mut wait = tick;
         let mut balance = Balance::default();
         crate::threads::adopt(shared.id);
         loop {
@@ -166,9 +167,13 @@ impl Watch {
                 monitor.asleep.store(false, SeqCst);
                 continue;
             }
-            monitor.signal.park(Some(tick));
+            monitor
+                .signal
+                .park(Some(std::mem::replace(&mut wait, tick)));
             if !shared.clock.is_paused() {
-                (0..shared.workers.len()).for_each(|worker| self.check(worker));
+                // Looking again just as a poll would stall catches one that ends before a tick.
+                let soonest = (0..shared.workers.len()).filter_map(|worker| self.check(worker));
+                wait = soonest.fold(tick, Duration::min).max(TICK_RANGE.0);
             }
             shared.blocking.retry(&|body| shared.spawn_thread(body));
             if shared.config.multi_thread {
@@ -178,36 +183,46 @@ impl Watch {
         }
     }
 
-    fn check(&mut self, worker: usize) {
+    /// Deals with a stall on a worker, or else returns how soon its poll would be one.
+    fn check(&mut self, worker: usize) -> Option<Duration> {
         let shared = &self.shared;
         let may_hand_over =
             shared.config.multi_thread && shared.has_spare_thread(shared.config.max_spare_threads);
-        let core = shared.workers[worker].core.lock();
-        let Some(polling) = core.polling else { return };
+        let mut core = shared.workers[worker].core.lock();
+        let polling = core.polling?;
         let now = shared.clock.now();
-        let elapsed = now.saturating_sub(polling.since);
-        if elapsed < nanos(shared.config.stall_threshold) {
-            return;
+        let elapsed = Duration::from_nanos(now.saturating_sub(polling.since));
+        if elapsed < shared.config.stall_threshold {
+            return Some(shared.config.stall_threshold - elapsed);
+        }
+        let mut stall = None;
+        if self.reported[worker].replace(polling.since) != Some(polling.since) {
+            core.stats.stalls += 1;
+            // While this lock is held the poll cannot be charged, so its task is still listed.
+            let task = if usize::from(polling.placement.registry) == worker {
+                core.registry.get(polling.placement.key as usize).cloned()
+            } else {
+                shared.polled_task(polling)
+            };
+            stall = task.map(|task| Stall {
+                task: polling.task,
+                name: task.info().name().cloned(),
+                group: shared.groups.name(task.info().lane),
+                location: task.info().location,
+                worker,
+                elapsed,
+            });
         }
         if may_hand_over {
+            core.stats.relieved.push(polling);
             shared.hand_over(worker, core);
         } else {
             drop(core);
         }
-        if self.reported[worker].replace(polling.since) != Some(polling.since)
-            && let Some(task) = shared.polled_task(polling)
-        {
-            let info = task.info();
-            let stall = Stall {
-                task: info.id,
-                name: info.name().cloned(),
-                group: shared.groups.name(info.lane),
-                location: info.location,
-                worker,
-                elapsed: Duration::from_nanos(elapsed),
-            };
+        if let Some(stall) = stall {
             contain_panic(|| self.report(&stall, now));
         }
+        None
     }
 
     fn report(&mut self, stall: &Stall, now: Nanos) {

@@ -335,6 +335,8 @@ impl Seat {
             };
             return self.shared.graveyard.receive(unfinished);
         }
+        let id = task.info().id;
+        core.stats.relieved.retain(|poll| poll.task != id);
         core.record(&mut task, used);
         core.scheduler.charge_absent(&mut task, used, outcome, now);
         core.settle(task, outcome, now);

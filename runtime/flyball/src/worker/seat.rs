@@ -9,7 +9,7 @@ use flyball_control::Nanos;
 use super::groups::{DEFAULT_LANE, GroupSettings};
 use super::{Shared, Worker};
 use crate::clock::{Clock, Stopwatch};
-use crate::raw::Recycling;
+use crate::raw::{DeadlineStats, Recycling};
 
 /// What the thread of a worker is doing, as far as a wake or a spawn on it needs to know.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -135,6 +135,14 @@ impl Seat {
             self.lane.get()
         } else {
             DEFAULT_LANE
+        }
+    }
+
+    /// Counts a periodic job for the group of the task that is being polled.
+    pub(crate) fn note_job(&self, job: DeadlineStats) {
+        let mut core = self.worker().core.lock();
+        if let Some(lane) = core.scheduler.group(self.inherited_lane() as usize) {
+            lane.stats.deadlines.add(job);
         }
     }
 

@@ -48,6 +48,19 @@ impl Inbox {
             .count()
     }
 
+    /// The new tasks among `count` letters from `start`, with the groups that they name.
+    pub(super) fn spawned_among(
+        &self,
+        start: usize,
+        count: usize,
+    ) -> impl Iterator<Item = (TaskRef, Option<Arc<GroupSettings>>)> {
+        let letters = self.letters.iter().skip(start).take(count);
+        letters.filter_map(|letter| match &letter.kind {
+            Kind::Spawned(task, group) => Some((task.clone(), group.clone())),
+            Kind::Woken(_) | Kind::Moved => None,
+        })
+    }
+
     pub(super) fn close(&mut self) -> Vec<Letter> {
         self.closed = true;
         std::mem::take(&mut self.letters)

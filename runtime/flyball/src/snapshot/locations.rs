@@ -1,0 +1,97 @@
+//! Tasks summed by where they were spawned.
+
+use std::borrow::Cow;
+use std::cmp::Reverse;
+use std::collections::HashMap;
+use std::{fmt, panic};
+
+#[cfg(feature = "serde")]
+use serde::{Deserialize, Serialize};
+
+use super::{Polls, Snapshot};
+
+/// A place in the source. It displays as `src/main.rs:12:5`.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[cfg_attr(feature = "serde", derive(Serialize, Deserialize))]
+#[non_exhaustive]
+pub struct Location {
+    /// The file's path, as the compiler was given it.
+    pub file: Cow<'static, str>,
+    /// The line, from 1.
+    pub line: u32,
+    /// The column, from 1.
+    pub column: u32,
+}
+
+/// Tasks that were spawned at one place.
+#[derive(Clone, Debug, PartialEq)]
+#[cfg_attr(feature = "serde", derive(Serialize, Deserialize))]
+#[non_exhaustive]
+pub struct LocationSnapshot {
+    /// The place.
+    pub location: Location,
+    /// The number of tasks.
+    pub tasks: u64,
+    /// Their polls.
+    pub polls: Polls,
+}
+
+impl From<&'static panic::Location<'static>> for Location {
+    fn from(location: &'static panic::Location<'static>) -> Self {
+        Self {
+            file: location.file().into(),
+            line: location.line(),
+            column: location.column(),
+        }
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{}:{}", self.file, self.line, self.column)
+    }
+}
+
+impl LocationSnapshot {
+    /// Sums the parts that have the same location, and puts the most poll time first.
+    pub(crate) fn merge(parts: impl IntoIterator<Item = Self>) -> Vec<Self> {
+        let mut sums: HashMap<Location, (u64, Polls)> = HashMap::new();
+        for part in parts {
+            let (tasks, polls) = sums.entry(part.location).or_default();
+            *tasks += part.tasks;
+            polls.add(part.polls);
+        }
+        let whole = |(location, (tasks, polls))| Self {
+            location,
+            tasks,
+            polls,
+        };
+        let mut merged: Vec<_> = sums.into_iter().map(whole).collect();
+        merged.sort_by_cached_key(|sum| (Reverse(sum.polls.time), sum.location.clone()));
+        merged
+    }
+}
+
+impl Snapshot {
+    /// All tasks, live and finished, by where they were spawned, with the most poll time first.
+    ///
+    /// A poll that is still running counts with its time so far, so one that never ends shows.
+    pub fn by_location(&self) -> Vec<LocationSnapshot> {
+        let live = self.tasks.iter().map(|task| {
+            let mut polls = task.polls;
+            if let Some(time) = task.current_poll {
+                polls.add(Polls {
+                    count: 1,
+                    time,
+                    longest: time,
+                });
+            }
+            LocationSnapshot {
+                location: task.location.clone(),
+                tasks: 1,
+                polls,
+            }
+        });
+        LocationSnapshot::merge(live.chain(self.finished.iter().cloned()))
+    }
+}

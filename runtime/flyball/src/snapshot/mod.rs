@@ -1,0 +1,172 @@
+//! Who is using the CPU: what [`Handle::snapshot`](crate::Handle::snapshot) returns.
+//!
+//! Counts and times run from the start of the runtime. A *share* is a fraction of all its
+//! workers' time, and a *set point* is the share that the scheduler is aiming for.
+//!
+//! ```
+//! # #[flyball::main(flavor = "current_thread")]
+//! # async fn main() {
+//! let snapshot = flyball::Handle::current().snapshot();
+//! for spawner in snapshot.by_location() {
+//!     println!("{:?} in tasks from {}", spawner.polls.time, spawner.location);
+//! }
+//! # }
+//! ```
+
+mod locations;
+mod shares;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub use locations::{Location, LocationSnapshot};
+#[cfg(feature = "serde")]
+use serde::{Deserialize, Serialize};
+
+use crate::raw::DeadlineStats;
+
+/// A runtime's workers, groups and tasks. It is read piece by piece while they run, so its parts
+/// may be a few milliseconds apart.
+#[derive(Clone, Debug, PartialEq)]
+#[cfg_attr(feature = "serde", derive(Serialize, Deserialize))]
+#[non_exhaustive]
+pub struct Snapshot {
+    /// The runtime's name, or else its id.
+    pub runtime: String,
+    /// The time since the runtime was built, by its own clock.
+    pub uptime: Duration,
+    /// The time that the shares cover: all of `uptime`, unless [`since`](Self::since) narrowed it.
+    pub window: Duration,
+    /// The workers, by index.
+    pub workers: Vec<WorkerSnapshot>,
+    /// The groups that have had a task here, by id. One with no task and no handle may be left out.
+    pub groups: Vec<GroupSnapshot>,
+    /// The tasks that have not ended, by id. Those of a `LocalSet` are part of whatever polls it.
+    pub tasks: Vec<TaskSnapshot>,
+    /// The tasks that have ended, summed by where they were spawned.
+    pub finished: Vec<LocationSnapshot>,
+}
+
+/// One worker.
+#[derive(Clone, Debug, PartialEq)]
+#[cfg_attr(feature = "serde", derive(Serialize, Deserialize))]
+#[non_exhaustive]
+pub struct WorkerSnapshot {
+    /// The length of its last round, τr. With little to do, a round is short of its set point.
+    pub round: Option<Duration>,
+    /// The set point for a round, τr°.
+    pub round_set_point: Duration,
+    /// The sum of its polls that have ended.
+    pub busy_time: Duration,
+    /// How long it has been in its current poll.
+    pub current_poll: Option<Duration>,
+    /// The fraction of the window that it spent in polls, the current one included.
+    pub busy: f64,
+    /// The stalls that were found on it.
+    pub stalls: u64,
+}
+
+/// One group, over all workers.
+#[derive(Clone, Debug, PartialEq)]
+#[cfg_attr(feature = "serde", derive(Serialize, Deserialize))]
+#[non_exhaustive]
+pub struct GroupSnapshot {
+    /// Unique in the runtime, as a name need not be. The default group has 0.
+    pub id: u64,
+    /// Its name.
+    pub name: String,
+    /// Where it was built. The default group has none.
+    pub location: Option<Location>,
+    /// Its weight.
+    pub weight: u32,
+    /// Its limit, in cores.
+    pub limit: Option<f64>,
+    /// The number of its tasks that have not ended.
+    pub tasks: usize,
+    /// The polls of its tasks, finished ones included.
+    pub polls: Polls,
+    /// The share that weights, limits and reservations give it now. `None` if it has no work.
+    pub set_point: Option<f64>,
+    /// The share that it had in the window.
+    pub share: f64,
+    /// The largest of its latest budgets on the workers. `None` before its first.
+    pub budget: Option<Duration>,
+    /// The jobs of its periodic tasks, finished ones included.
+    pub deadlines: DeadlineStats,
+    /// How long its tasks waited from a wake to their poll. `None` before the first wake.
+    pub wake_delay: Option<Percentiles>,
+    /// How long its limit has held back work, summed over the workers.
+    pub held_time: Duration,
+}
+
+/// One task.
+#[derive(Clone, Debug, PartialEq)]
+#[cfg_attr(feature = "serde", derive(Serialize, Deserialize))]
+#[non_exhaustive]
+pub struct TaskSnapshot {
+    /// The number that its [`task::Id`](crate::task::Id) displays.
+    pub id: u64,
+    /// Its name. The future of a current-thread runtime's `block_on` is called `block_on`.
+    pub name: Option<Arc<str>>,
+    /// Where it was spawned.
+    pub location: Location,
+    /// The [`id`](GroupSnapshot::id) of its group.
+    pub group: u64,
+    /// Its weight within the group.
+    pub weight: u32,
+    /// Whether it is in a poll or waiting for one, and not for a wake.
+    pub runnable: bool,
+    /// Its polls that have ended.
+    pub polls: Polls,
+    /// How long it has been in its current poll.
+    pub current_poll: Option<Duration>,
+    /// Its part of its group's set point, or its reservation. Unless it is periodic, it has
+    /// none while it waits for a wake, or if it took the snapshot.
+    pub set_point: Option<f64>,
+    /// The share that it had in the window.
+    pub share: f64,
+    /// Its budget at its last poll. `None` if it had none, or an unbounded one.
+    pub budget: Option<Duration>,
+    /// Its jobs, if it is periodic.
+    pub deadlines: Option<DeadlineStats>,
+}
+
+/// A sum of polls.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(Serialize, Deserialize))]
+#[non_exhaustive]
+pub struct Polls {
+    /// Their number.
+    pub count: u64,
+    /// Their time by the wall clock, in which a poll that blocks counts as busy.
+    pub time: Duration,
+    /// The longest of them.
+    pub longest: Duration,
+}
+
+/// Percentiles of a delay, each within an eighth of its true value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "serde", derive(Serialize, Deserialize))]
+#[non_exhaustive]
+pub struct Percentiles {
+    /// The number of delays.
+    pub count: u64,
+    /// The median.
+    pub p50: Duration,
+    /// The 90th percentile.
+    pub p90: Duration,
+    /// The 99th percentile.
+    pub p99: Duration,
+    /// The 99.9th percentile.
+    pub p999: Duration,
+    /// The longest.
+    pub max: Duration,
+}
+
+impl Polls {
+    pub(crate) fn add(&mut self, other: Self) {
+        self.count += other.count;
+        self.time += other.time;
+        self.longest = self.longest.max(other.longest);
+    }
+}

@@ -1,0 +1,5 @@
+//! Snapshots, stall reports, and the outlets that carry them.
+
+mod snapshot;
+mod stalls;
+mod support;
