@@ -18,6 +18,8 @@ const ROUND: Duration = Duration::from_millis(1);
 const SHORTEST_POLL: Duration = Duration::from_micros(1);
 /// A run may begin and end within a round, so it covers at least this many.
 const FEWEST_ROUNDS: u32 = 10;
+/// After a burst of spawns, rounds are several times too long for about this many set points.
+const SETTLING_ROUNDS: u32 = 60;
 const LONG_SLEEP: Duration = Duration::from_secs(365 * 24 * 3600);
 
 /// The default regulator around tasks that use exactly their budgets.
@@ -117,7 +119,7 @@ impl Rounds {
             round,
             counts,
         };
-        let _warm_up = rounds.run(FEWEST_ROUNDS);
+        let _warm_up = rounds.run(SETTLING_ROUNDS);
         Ok(rounds)
     }
 
