@@ -3,9 +3,9 @@
 use flyball_control::balance::Move;
 
 use super::Preemptions::Two;
+use super::explore;
 use super::gate::Gate;
 use super::rig::{Rig, here};
-use super::{check, explore};
 use crate::worker::balance::carry_out;
 use crate::yield_now;
 
@@ -37,16 +37,20 @@ fn move_against_the_poll() {
 /// A task follows its waker to another worker, and sleeps there while the next wake comes.
 #[test]
 fn wake_follows_a_task_that_has_moved() {
-    check(Two, || {
+    explore(Two, [0, 1], || {
         let rig = Rig::new(2);
         let (first, second) = (Gate::new(), Gate::new());
         let both = futures::future::join(first.pass(), second.pass());
-        let moved = rig.spawn_asleep(0, both);
+        let moved = rig.spawn_asleep(0, async {
+            both.await;
+            here()
+        });
         let waker = rig.spawn_at(1, async move { first.open() });
         rig.start();
         second.open();
-        rig.join(moved);
+        let worker = rig.join(moved);
         rig.join(waker);
         rig.finish();
+        worker
     });
 }

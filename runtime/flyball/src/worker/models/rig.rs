@@ -172,6 +172,10 @@ impl Rig {
     /// Ends a model that is not about shutdown, which then runs under one schedule only.
     pub(super) fn finish(self) {
         loom::skip_branch();
+        // Shutdown would hide a task that has ended and is still in a registry.
+        while self.shared.alive_tasks() > 0 {
+            thread::yield_now();
+        }
         self.shut_down();
         self.audit();
     }
