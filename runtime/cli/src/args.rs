@@ -5,6 +5,8 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
+use crate::report::problem;
+
 /// The options of `cargo run` whose value may be the next argument.
 const TAKE_A_VALUE: [&str; 14] = [
     "--bin",
@@ -40,6 +42,8 @@ pub struct CargoArgs {
     pub offline: bool,
     pub locked: bool,
     pub help: bool,
+    /// Our own option of `run`.
+    pub profile_tasks: bool,
     /// Cargo's other arguments, in order.
     pub other: Vec<OsString>,
     /// The arguments for the program or the test harness, with their `--` if they had one.
@@ -70,11 +74,23 @@ impl CargoArgs {
         self.other.iter().any(|arg| arg == option)
     }
 
+    /// For the commands other than `run`.
+    pub fn refuse_profile(&self) -> Result<()> {
+        if self.profile_tasks {
+            return Err(problem(
+                "only `run` takes `--profile-tasks`",
+                "use `cargo flyball run --profile-tasks`",
+            ));
+        }
+        Ok(())
+    }
+
     fn add_option(&mut self, arg: OsString, rest: &mut impl Iterator<Item = OsString>) {
         match arg.to_str().unwrap_or_default() {
             "--offline" => self.offline = true,
             "--locked" => self.locked = true,
             "--frozen" => (self.offline, self.locked) = (true, true),
+            "--profile-tasks" => self.profile_tasks = true,
             "--help" | "-h" => self.help = true,
             option => {
                 let value = takes_a_value(option).then(|| rest.next()).flatten();

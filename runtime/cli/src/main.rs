@@ -16,6 +16,8 @@ mod files;
 mod lockfile;
 mod manifest;
 mod mirror;
+#[cfg_attr(not(unix), path = "observe/unsupported.rs")]
+mod observe;
 mod packages;
 mod patch;
 mod project;

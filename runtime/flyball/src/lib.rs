@@ -41,6 +41,7 @@ pub mod driver;
 mod group;
 #[cfg(feature = "tower")]
 pub mod layer;
+mod outlets;
 mod periodic;
 mod raw;
 pub mod runtime;

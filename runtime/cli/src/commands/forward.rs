@@ -10,7 +10,7 @@ use crate::cache::Cache;
 use crate::mirror::Mirror;
 use crate::project::Project;
 use crate::whole_tree::{self, Plan};
-use crate::{cargo, patch, unstable};
+use crate::{cargo, observe, patch, unstable};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Action {
@@ -43,6 +43,9 @@ pub fn execute(action: Action, args: impl Iterator<Item = OsString>) -> Result<E
     if args.help {
         return hand_over(cargo::program().args([action.name(), "--help"]));
     }
+    if action != Action::Run {
+        args.refuse_profile()?;
+    }
     let project = Project::find(&args)?;
     let mirror = patched_mirror(&project)?;
     let command = |action: Action| {
@@ -65,6 +68,9 @@ pub fn execute(action: Action, args: impl Iterator<Item = OsString>) -> Result<E
             // Cargo cannot compile documentation tests without running them.
             unstable::try_build(command(action).arg("--no-run"), &origin)?;
         }
+    }
+    if args.profile_tasks {
+        return observe::profile(&mut requested);
     }
     hand_over(&mut requested)
 }

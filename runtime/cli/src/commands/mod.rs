@@ -31,6 +31,10 @@ Commands that edit the project, and take --manifest-path, --config and --offline
   adopt    Make plain `cargo` build on Flyball
   revert   Undo `adopt`
 
+Commands that show who is using the CPU:
+  run --profile-tasks  Print poll time by spawn location, and the stalls, at exit or on Ctrl-C
+  top [PID]            Show the same live, for a program started with FLYBALL_INSPECT=1
+
 Options:
   -h, --help     Print this help
   -V, --version  Print the version
@@ -38,6 +42,7 @@ Options:
 Environment:
   FLYBALL_ROUND            The length of a scheduling round, such as 500us
   FLYBALL_STALL_THRESHOLD  How long a poll may run before it is reported, such as 50ms
+  FLYBALL_INSPECT          Set to 1 to let `top` attach
   TOKIO_WORKER_THREADS     The number of workers
   CARGO_FLYBALL_HOME       Where generated files are kept [default: $CARGO_HOME/flyball]";
 
@@ -51,6 +56,7 @@ pub fn dispatch(mut args: impl Iterator<Item = OsString>) -> Result<ExitCode> {
         "test" | "t" => forward::execute(Action::Test, args),
         "bench" => forward::execute(Action::Bench, args),
         "check" | "c" => forward::execute(Action::Check, args),
+        "top" => crate::observe::top(args),
         "adopt" => edit(adopt::execute, args),
         "revert" => edit(revert::execute, args),
         "help" | "--help" | "-h" => print(USAGE),
@@ -70,6 +76,7 @@ fn edit(
     if args.help {
         return print(USAGE);
     }
+    args.refuse_profile()?;
     if let Some(extra) = args.other.iter().chain(&args.trailing).next() {
         return Err(problem(
             format_args!("unexpected argument `{}`", extra.display()),

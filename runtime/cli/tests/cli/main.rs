@@ -6,5 +6,6 @@
 mod adopt;
 mod bad_input;
 mod forward;
+mod observe;
 mod one_copy;
 mod sandbox;

@@ -387,6 +387,8 @@ fn choose(
 }
 
 fn start(config: Config) -> io::Result<Runtime> {
+    #[cfg(all(feature = "inspect", unix))]
+    let outlets = crate::outlets::inspect::Request::from_environment()?;
     let shared = Shared::new(config);
     if shared.config.multi_thread
         && let Err(error) = shared.start_workers().and_then(|()| shared.start_monitor())
@@ -397,6 +399,8 @@ fn start(config: Config) -> io::Result<Runtime> {
             format!("could not start the runtime's threads: {error}"),
         ));
     }
+    #[cfg(all(feature = "inspect", unix))]
+    outlets.open(&shared);
     Ok(Runtime {
         handle: Handle(shared),
         patience: None,

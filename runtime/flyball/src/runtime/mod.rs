@@ -5,6 +5,7 @@ mod environment;
 mod handle;
 mod local;
 mod metrics;
+mod outlets;
 
 use std::fmt;
 use std::io;
@@ -18,6 +19,8 @@ pub use local::{LocalOptions, LocalRuntime};
 pub use metrics::RuntimeMetrics;
 
 use crate::JoinHandle;
+#[cfg(feature = "trace")]
+pub use crate::outlets::trace::Trace;
 pub use crate::worker::Stall;
 use crate::worker::context::{self, Entered};
 
@@ -107,6 +110,8 @@ impl Runtime {
 
 impl Drop for Runtime {
     fn drop(&mut self) {
+        #[cfg(all(feature = "inspect", unix))]
+        crate::outlets::inspect::retire(&self.handle.0);
         let would_block_a_poll =
             context::entered() != Entered::No && self.patience != Some(Duration::ZERO);
         self.handle.0.shut_down(if would_block_a_poll {

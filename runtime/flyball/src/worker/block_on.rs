@@ -221,7 +221,7 @@ impl Root<'_> {
         let mut ended = seat.stop_timing(proxy, polled);
         let mut core = seat.worker().core.lock();
         core.polling = None;
-        core.record(&mut ended.task, ended.used);
+        core.record(&mut ended.task, ended.used, ended.now);
         if let Some(lane) = core.scheduler.group(ended.task.lane()) {
             lane.note_poll(ended.used);
         }

@@ -155,7 +155,12 @@ impl Core {
 
     /// Counts a poll for reports. The scheduler does its own accounting.
     #[inline(always)]
-    pub(super) fn record(&mut self, task: &mut Runnable, used: Nanos) {
+    #[cfg_attr(not(feature = "trace"), expect(unused_variables))]
+    pub(super) fn record(&mut self, task: &mut Runnable, used: Nanos, now: Nanos) {
+        #[cfg(feature = "trace")]
+        if self.stats.recording.is_some() {
+            self.trace_poll(task, used, now);
+        }
         let budget = task.account().budget();
         task.times().record(used, budget);
         self.stats.busy = self.stats.busy.wrapping_add(used);

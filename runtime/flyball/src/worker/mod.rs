@@ -20,6 +20,10 @@ mod lock;
 #[cfg(all(test, flyball_loom))]
 mod models;
 mod monitor;
+#[cfg(all(feature = "inspect", unix))]
+mod observer;
+#[cfg(feature = "trace")]
+mod recorder;
 mod run;
 mod seat;
 mod shutdown;
@@ -43,6 +47,8 @@ use self::idle::Idle;
 use self::lock::Lock;
 use self::monitor::Monitor;
 pub use self::monitor::Stall;
+#[cfg(feature = "trace")]
+pub(crate) use self::recorder::{Event, Recording};
 use self::shutdown::Graveyard;
 use self::submit::Inbox;
 use crate::blocking::Pool;

@@ -2,8 +2,8 @@
 //! loop. It sleeps for as long as they all do.
 
 use std::panic::Location;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 use std::{fmt, io};
 
@@ -30,6 +30,7 @@ pub(super) struct Monitor {
     /// which saves each of those wakes a system call.
     active: std::sync::atomic::AtomicBool,
     thread: Mutex<Option<thread::JoinHandle<()>>>,
+    pub(super) observer: OnceLock<fn(&Stall)>,
 }
 
 /// A poll that has outlasted the stall threshold, and is still running.
@@ -71,6 +72,7 @@ impl Monitor {
             asleep: AtomicBool::new(false),
             active: false.into(),
             thread: Mutex::new(None),
+            observer: OnceLock::new(),
         }
     }
 
@@ -226,6 +228,9 @@ impl Watch {
     }
 
     fn report(&mut self, stall: &Stall, now: Nanos) {
+        if let Some(observer) = self.shared.monitor.observer.get() {
+            observer(stall);
+        }
         if let Some(callback) = &self.shared.config.on_stall {
             callback(stall);
         } else if now < self.next_warning {

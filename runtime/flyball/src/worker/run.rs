@@ -190,7 +190,7 @@ impl Seat {
                 return false;
             }
             core.polling = None;
-            core.record(&mut ended.task, ended.used);
+            core.record(&mut ended.task, ended.used, now);
             if core.eviction.is_some()
                 || ended.outcome == Outcome::Yielded && poller.holds_back(&ended.task)
             {
@@ -255,6 +255,8 @@ impl Seat {
     fn report_round(&self, mut core: Guard<'_, Core>) {
         let round = core.scheduler.take_round();
         core.stats.last_round = round;
+        #[cfg(feature = "trace")]
+        core.trace_round(self.now.get());
         drop(core);
         if let (Some(hook), Some(round)) = (&self.shared.config.on_round, round) {
             contain_panic(|| hook(self.index, &round));
@@ -337,7 +339,7 @@ impl Seat {
         }
         let id = task.info().id;
         core.stats.relieved.retain(|poll| poll.task != id);
-        core.record(&mut task, used);
+        core.record(&mut task, used, now);
         core.scheduler.charge_absent(&mut task, used, outcome, now);
         core.settle(task, outcome, now);
         drop(core);

@@ -124,6 +124,8 @@ pub(super) struct WorkerStats {
     pub(super) stalls: u64,
     /// Stalled polls that lost the worker to another thread, and are still running.
     pub(super) relieved: Vec<Polling>,
+    #[cfg(feature = "trace")]
+    pub(super) recording: Option<Box<super::Recording>>,
 }
 
 /// Tasks that have ended, summed by where they were spawned, which bounds the memory.

@@ -3,3 +3,5 @@
 mod snapshot;
 mod stalls;
 mod support;
+#[cfg(feature = "trace")]
+mod trace;

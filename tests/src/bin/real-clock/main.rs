@@ -6,6 +6,7 @@ mod executor;
 mod report;
 mod rounds;
 mod shares;
+mod snapshots;
 mod stalls;
 
 use std::process::ExitCode;
@@ -32,6 +33,8 @@ enum Measurement {
     Heartbeat,
     /// The CPU that an idle runtime uses.
     Idle,
+    /// How long a snapshot of 100,000 tasks pauses a worker, and how true its poll times are.
+    Snapshot,
 }
 
 /// Measures Flyball's scheduling on the real clock. Fails if a figure misses its target.
@@ -61,6 +64,7 @@ fn main() -> ExitCode {
             Measurement::Overrun => stalls::overrun(&mut report),
             Measurement::Heartbeat => stalls::heartbeat(&mut report),
             Measurement::Idle => stalls::idle(&mut report),
+            Measurement::Snapshot => snapshots::measure(&mut report),
         }
     }
     report.end()

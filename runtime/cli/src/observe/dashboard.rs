@@ -1,0 +1,215 @@
+//! What `top` shows: a program's latest reading, with rates since the one before.
+
+use std::cmp::Reverse;
+use std::collections::HashMap;
+
+use super::grid::{Grid, or_dash, percent, time};
+use super::reading::{Nanos, Reading, Runtime};
+
+const NANOS_PER_SECOND: f64 = 1e9;
+
+pub struct Dashboard {
+    now: Reading,
+    /// Without it, rates are over the program's whole life.
+    before: Option<Reading>,
+}
+
+impl Dashboard {
+    pub fn new(now: Reading) -> Self {
+        Self { now, before: None }
+    }
+
+    /// A program with very many tasks gives the same reading again, which changes nothing.
+    pub fn update(&mut self, reading: Reading) {
+        if reading.uptime > self.now.uptime {
+            self.before = Some(std::mem::replace(&mut self.now, reading));
+        }
+    }
+
+    pub fn title(&self) -> String {
+        let (title, uptime) = (self.now.title(), time(self.now.uptime));
+        format!("{title}, up {uptime}. 100% is one core.")
+    }
+
+    /// The tables that have rows, in `height` lines with a blank one before each. A short table
+    /// leaves its part of them to the others.
+    pub fn tables(&self, width: usize, height: usize) -> Vec<Vec<String>> {
+        let mut grids = vec![
+            self.workers(),
+            self.groups(),
+            self.locations(),
+            Grid::of_stalls(&self.now),
+        ];
+        grids.retain(|grid| grid.height() > 0);
+        let mut order: Vec<_> = (0..grids.len()).collect();
+        order.sort_by_key(|&index| grids[index].height());
+        let mut tables = vec![Vec::new(); grids.len()];
+        let mut left = height.saturating_sub(grids.len());
+        for (placed, index) in order.into_iter().enumerate() {
+            tables[index] = grids[index].lines(width, left / (grids.len() - placed));
+            left -= tables[index].len();
+        }
+        tables
+    }
+
+    fn workers(&self) -> Grid {
+        let mut rows = Vec::new();
+        for runtime in &self.now.runtimes {
+            for (index, worker) in runtime.workers.iter().enumerate() {
+                let before = self.earlier(runtime).and_then(|it| it.workers.get(index));
+                let busy = worker.busy.saturating_sub(before.map_or(0, |it| it.busy));
+                rows.push([
+                    percent(self.rate(busy).min(1.0)),
+                    or_dash(worker.round.map(time)),
+                    time(worker.round_set_point),
+                    worker.stalls.to_string(),
+                    self.qualified(runtime, index),
+                ]);
+            }
+        }
+        Grid::new(["busy", "round", "set point", "stalls", "worker"], rows)
+    }
+
+    fn groups(&self) -> Grid {
+        let mut rows = Vec::new();
+        for runtime in &self.now.runtimes {
+            let before = self.earlier(runtime).into_iter().flat_map(|it| &it.groups);
+            let before: HashMap<_, _> = before.map(|it| (it.id, it.polls.time)).collect();
+            for group in &runtime.groups {
+                let used = group
+                    .polls
+                    .time
+                    .saturating_sub(before.get(&group.id).copied().unwrap_or(0));
+                let row = [
+                    percent(self.rate(used)),
+                    or_dash(group.set_point.map(percent)),
+                    group.weight.to_string(),
+                    or_dash(group.limit.map(percent)),
+                    or_dash(group.limit.map(|_| time(group.held))),
+                    group.tasks.to_string(),
+                    or_dash(group.wake_p99.map(time)),
+                    group.missed.to_string(),
+                    self.qualified(runtime, &group.name),
+                ];
+                rows.push((used, row));
+            }
+        }
+        let headings = [
+            "share",
+            "set point",
+            "weight",
+            "limit",
+            "held",
+            "tasks",
+            "wake p99",
+            "missed",
+            "group",
+        ];
+        Grid::new(headings, busiest_first(rows))
+    }
+
+    fn locations(&self) -> Grid {
+        let before = self.before.iter().flat_map(|it| &it.locations);
+        let before: HashMap<_, _> = before.map(|it| (&it.location, it.polls)).collect();
+        let rows = self.now.locations.iter().map(|sum| {
+            let before = before.get(&sum.location).copied().unwrap_or_default();
+            let used = sum.polls.time.saturating_sub(before.time);
+            let polls = sum.polls.count.saturating_sub(before.count);
+            let row = [
+                percent(self.rate(used)),
+                or_dash(sum.set_point.map(percent)),
+                sum.live.to_string(),
+                format!("{:.0}", self.rate(polls) * NANOS_PER_SECOND),
+                time(sum.polls.time),
+                time(sum.polls.longest),
+                sum.location.short_path().to_owned(),
+            ];
+            (used, row)
+        });
+        let headings = [
+            "share",
+            "set point",
+            "tasks",
+            "polls/s",
+            "total",
+            "longest",
+            "spawned at",
+        ];
+        Grid::new(headings, busiest_first(rows.collect()))
+    }
+
+    fn earlier(&self, runtime: &Runtime) -> Option<&Runtime> {
+        self.before
+            .as_ref()?
+            .runtimes
+            .iter()
+            .find(|it| it.id == runtime.id)
+    }
+
+    /// For each nanosecond between the two readings.
+    fn rate(&self, increase: u64) -> f64 {
+        let window = self.now.uptime - self.before.as_ref().map_or(0, |it| it.uptime);
+        increase as f64 / window.max(1) as f64
+    }
+
+    fn qualified(&self, runtime: &Runtime, name: impl std::fmt::Display) -> String {
+        match self.now.runtimes.len() {
+            1 => name.to_string(),
+            _ => format!("{}/{name}", runtime.name),
+        }
+    }
+}
+
+fn busiest_first<T>(mut rows: Vec<(Nanos, T)>) -> impl Iterator<Item = T> {
+    rows.sort_by_key(|&(used, _)| Reverse(used));
+    rows.into_iter().map(|(_, row)| row)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    const SECOND: u64 = 1_000_000_000;
+
+    /// Of 50 locations and 50 groups, the last has had `used`, and the others a second each.
+    fn reading(uptime: u64, used: u64) -> Reading {
+        let polls = |index| json!({"count": 1, "time": if index == 49 { used } else { SECOND }, "longest": 5});
+        let group = |id| {
+            json!({"id": id, "name": format!("g{id}"), "weight": 1, "limit": 0.5, "tasks": 1,
+                "polls": polls(id), "set_point": 0.3, "held": 0, "missed": 0})
+        };
+        let location = |line| {
+            json!({"location": format!("{}main.rs:{line}:1", "deep/".repeat(30)), "tasks": 1,
+                "live": 1, "polls": polls(line)})
+        };
+        let worker = json!({"busy": used, "round_set_point": 1000, "stalls": 0});
+        let runtime = json!({"id": 1, "name": "1", "workers": [worker], "groups": Vec::from_iter((0..50).map(group))});
+        let reading = json!({"pid": 7, "program": "app", "uptime": uptime, "runtimes": [runtime],
+            "locations": Vec::from_iter((0..50).map(location)), "stalls": []});
+        serde_json::from_value(reading).unwrap()
+    }
+
+    #[test]
+    fn shares_are_since_the_last_reading_and_the_busiest_fit_a_small_terminal() {
+        let mut dashboard = Dashboard::new(reading(100 * SECOND, 0));
+        dashboard.update(reading(102 * SECOND, SECOND / 2));
+        dashboard.update(reading(102 * SECOND, SECOND / 2));
+        let tables = dashboard.tables(80, 22);
+        assert_eq!(
+            tables.iter().map(|lines| lines.len() + 1).sum::<usize>(),
+            22
+        );
+        assert!(
+            tables
+                .concat()
+                .iter()
+                .all(|line| line.chars().count() <= 80)
+        );
+        assert!(tables.iter().all(|lines| lines[1].starts_with("25.0%")));
+        assert!(tables[1][1].contains("30.0%") && tables[1][1].ends_with("g49"));
+        assert!(tables[2][1].ends_with("main.rs:49:1"));
+        assert!(dashboard.tables(0, 0).concat().is_empty());
+    }
+}

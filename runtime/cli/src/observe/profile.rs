@@ -1,0 +1,101 @@
+//! `run --profile-tasks`: the table of poll time by spawn location, once the program has ended.
+
+use std::fs::Permissions;
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::process::{Command, ExitCode};
+
+use anyhow::Result;
+use fs_err as fs;
+
+use super::grid::{Grid, percent, time};
+use super::reading::Reading;
+use super::supervise;
+use crate::report;
+
+/// Where each process that builds a runtime keeps its latest reading.
+const DIRECTORY_VARIABLE: &str = "FLYBALL_PROFILE_DIR";
+
+const OWNER_ONLY: u32 = 0o700;
+
+/// The headings and the 30 busiest locations, which leaves the stalls on the same screen.
+const MOST_LINES: usize = 31;
+
+pub fn run(cargo: &mut Command) -> Result<ExitCode> {
+    let directory = tempfile::Builder::new()
+        .prefix("flyball-profile-")
+        .permissions(Permissions::from_mode(OWNER_ONLY))
+        .tempdir()?;
+    cargo.env(DIRECTORY_VARIABLE, directory.path());
+    let status = supervise::run(cargo, || _ = print(directory.path()))?;
+    let has_printed = print(directory.path());
+    // Cargo has said why it failed.
+    if !has_printed && status.code() != Some(crate::FAILURE.into()) {
+        report::warning("there is no profile, since no Flyball runtime reported");
+    }
+    drop(directory);
+    supervise::end_like(status)
+}
+
+/// Prints a profile for each process, and returns whether there was any. A failure here must not
+/// hide the program's exit status.
+fn print(directory: &Path) -> bool {
+    let readings = collect(directory).unwrap_or_else(|error| {
+        report::error(&error);
+        Vec::new()
+    });
+    for reading in &readings {
+        _ = write!(std::io::stderr(), "{}", describe(reading));
+    }
+    !readings.is_empty()
+}
+
+fn collect(directory: &Path) -> Result<Vec<Reading>> {
+    let mut readings = Vec::new();
+    for entry in fs::read_dir(directory)? {
+        let path = entry?.path();
+        if path.extension().is_some_and(|kind| kind == "json") {
+            readings.push(Reading::parse(&fs::read(path)?)?);
+        }
+    }
+    readings.sort_by_key(|reading| reading.pid);
+    Ok(readings)
+}
+
+fn describe(reading: &Reading) -> String {
+    let total: u64 = reading.locations.iter().map(|sum| sum.polls.time).sum();
+    let rows = reading.locations.iter().map(|sum| {
+        let polls = sum.polls;
+        [
+            time(polls.time),
+            percent(polls.time as f64 / total.max(1) as f64),
+            sum.tasks.to_string(),
+            polls.count.to_string(),
+            time(polls.time / polls.count.max(1)),
+            time(polls.longest),
+            sum.location.short_path().to_owned(),
+        ]
+    });
+    let headings = [
+        "poll time",
+        "share",
+        "tasks",
+        "polls",
+        "mean",
+        "longest",
+        "spawned at",
+    ];
+    let section = |grid: Grid, if_empty: &str| match grid.height() {
+        0 => if_empty.to_owned(),
+        _ => grid.lines(usize::MAX, MOST_LINES).join("\n"),
+    };
+    format!(
+        "\nTask profile of {}: {} of polls in {}\n\n{}\n\n{}\n",
+        reading.title(),
+        time(total),
+        time(reading.uptime),
+        section(Grid::new(headings, rows), "No task was spawned."),
+        section(Grid::of_stalls(reading), "No poll stalled."),
+    )
+}

@@ -1,0 +1,162 @@
+//! One report from a program. Counts and times run from its start, and set points are in cores.
+
+use std::fmt;
+
+use anyhow::{Context, Result};
+use serde::Deserialize;
+
+use crate::report::problem;
+
+/// The format that this version's Flyball writes.
+const FORMAT: u32 = 1;
+
+pub type Nanos = u64;
+
+#[derive(Clone, Deserialize)]
+pub struct Reading {
+    pub pid: u32,
+    pub program: Text,
+    pub uptime: Nanos,
+    pub runtimes: Vec<Runtime>,
+    /// The most poll time first.
+    pub locations: Vec<Location>,
+    /// The earliest first.
+    pub stalls: Vec<Stalls>,
+}
+
+#[derive(Clone, Deserialize)]
+pub struct Runtime {
+    pub id: u64,
+    pub name: Text,
+    pub workers: Vec<Worker>,
+    pub groups: Vec<Group>,
+}
+
+#[derive(Clone, Deserialize)]
+pub struct Worker {
+    pub busy: Nanos,
+    pub round: Option<Nanos>,
+    pub round_set_point: Nanos,
+    pub stalls: u64,
+}
+
+#[derive(Clone, Deserialize)]
+pub struct Group {
+    pub id: u64,
+    pub name: Text,
+    pub weight: u32,
+    pub limit: Option<f64>,
+    pub tasks: u64,
+    pub polls: Polls,
+    pub set_point: Option<f64>,
+    pub wake_p99: Option<Nanos>,
+    pub held: Nanos,
+    pub missed: u64,
+}
+
+#[derive(Clone, Deserialize)]
+pub struct Location {
+    pub location: Text,
+    pub tasks: u64,
+    pub live: u64,
+    pub polls: Polls,
+    pub set_point: Option<f64>,
+}
+
+/// The stalls of one spawn location, and the task that had the first.
+#[derive(Clone, Deserialize)]
+pub struct Stalls {
+    pub location: Text,
+    pub name: Option<Text>,
+    pub group: Text,
+    pub first_at: Nanos,
+    pub found_after: Nanos,
+    pub count: u64,
+}
+
+#[derive(Clone, Copy, Default, Deserialize)]
+pub struct Polls {
+    pub count: u64,
+    pub time: Nanos,
+    pub longest: Nanos,
+}
+
+/// A string from the program, with whatever a terminal would act on spelled out.
+#[derive(Clone, PartialEq, Eq, Hash, Deserialize)]
+#[serde(from = "String")]
+pub struct Text(String);
+
+impl From<String> for Text {
+    fn from(raw: String) -> Self {
+        let spell = |character: char| match character {
+            '"' | '\'' | '\\' => character.to_string(),
+            _ => character.escape_debug().to_string(),
+        };
+        Self(raw.chars().map(spell).collect())
+    }
+}
+
+impl fmt::Display for Text {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+impl Text {
+    /// A path, from the package's own directory on if it is one of a registry.
+    pub fn short_path(&self) -> &str {
+        let in_registry = self.0.split_once("/registry/src/");
+        let package = in_registry.and_then(|(_, rest)| rest.split_once('/'));
+        package.map_or(&self.0, |(_index, path)| path)
+    }
+}
+
+impl Reading {
+    pub fn parse(json: &[u8]) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Header {
+            format: u32,
+        }
+        let unreadable = "the program's report is not readable";
+        let Header { format } = serde_json::from_slice(json).context(unreadable)?;
+        if format != FORMAT {
+            return Err(problem(
+                format_args!("the program reports in format {format}, and this reads {FORMAT}"),
+                "install the cargo-flyball that has the version of the program's Flyball",
+            ));
+        }
+        serde_json::from_slice(json).context(unreadable)
+    }
+
+    pub fn title(&self) -> String {
+        format!("{} (pid {})", self.program, self.pid)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn names_stay_text() {
+        let text = Text::from("é\"b\nc\u{1b}[2J\u{9b}\u{202e}".to_owned());
+        assert_eq!(text.to_string(), r#"é"b\nc\u{1b}[2J\u{9b}\u{202e}"#);
+    }
+
+    #[test]
+    fn a_registrys_path_starts_at_the_package() {
+        let short = |path: &str| Text::from(path.to_owned()).short_path().to_owned();
+        assert_eq!(
+            short("/c/registry/src/index-1/axum-0.8.1/src/a.rs:1:2"),
+            "axum-0.8.1/src/a.rs:1:2"
+        );
+        assert_eq!(short("src/main.rs:1:2"), "src/main.rs:1:2");
+    }
+
+    #[test]
+    fn another_format_is_refused_by_name() {
+        let error = |json: &str| Reading::parse(json.as_bytes()).err().unwrap().to_string();
+        assert!(error(r#"{"format":2}"#).contains("in format 2"));
+        assert!(error(r#"{"format":1,"pid"#).contains("not readable"));
+    }
+}

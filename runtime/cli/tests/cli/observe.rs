@@ -1,0 +1,267 @@
+//! `run --profile-tasks` and `top`. Each test has a temporary directory of its own for sockets.
+
+use std::fs;
+use std::io::{BufRead, BufReader, Read};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::ExitStatusExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, geteuid, kill_process};
+use tempfile::TempDir;
+
+use crate::sandbox::{Run, Sandbox, TOKIO, assert_has, assert_lacks};
+
+/// Only a failing test waits this out.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A tokio program with a blocking call hidden in one task. Its arguments are a flavor and an ending.
+const SLEEPER: &str = r#"
+use std::time::Duration;
+
+unsafe extern "C" {
+    fn signal(number: i32, handler: extern "C" fn(i32)) -> usize;
+}
+extern "C" fn carry_on(_: i32) {}
+
+fn main() {
+    let args: Vec<String> = std::env::args().collect();
+    let mut builder = match &*args[1] {
+        "current" => tokio::runtime::Builder::new_current_thread(),
+        _ => tokio::runtime::Builder::new_multi_thread(),
+    };
+    let runtime = builder.enable_all().build().unwrap();
+    runtime.block_on(async {
+        for _ in 0..7 {
+            tokio::spawn(async {}).await.unwrap(); // innocent
+        }
+        let hidden = tokio::spawn(async { std::thread::sleep(Duration::from_secs(1)) }); // culprit
+        hidden.await.unwrap();
+        if args[2] == "exit" {
+            std::process::exit(3);
+        }
+    });
+    if args[2] == "handle" {
+        unsafe { signal(2, carry_on) };
+    }
+    println!("ready");
+    std::io::stdin().lines().next();
+}
+"#;
+
+const AWKWARD: &str = r#"
+fn main() {
+    let runtime = flyball::Runtime::new().unwrap();
+    if std::env::args().any(|arg| arg == "allow") {
+        runtime.handle().allow_inspection().unwrap();
+    }
+    let group = flyball::Group::builder("a\"b\nc\u{1b}[2J").limit(0.25).build();
+    let busy = async { loop { flyball::yield_now().await } };
+    group.spawn_on(busy, runtime.handle());
+    println!("ready");
+    std::io::stdin().lines().next();
+}
+"#;
+
+struct Scene {
+    sandbox: Sandbox,
+    temporary: TempDir,
+}
+
+impl Scene {
+    fn new(name: &str, dependencies: &str, main: &str) -> Self {
+        let sandbox = Sandbox::new(name, dependencies);
+        sandbox.write("src/main.rs", main);
+        let temporary = TempDir::new().unwrap();
+        Self { sandbox, temporary }
+    }
+
+    fn flyball(&self, args: &str) -> Command {
+        let mut command = self.sandbox.flyball(args);
+        // High enough that a busy machine stalls no other task.
+        command.env("FLYBALL_STALL_THRESHOLD", "400ms");
+        command
+            .env("TMPDIR", self.temporary.path())
+            .env_remove("FLYBALL_INSPECT");
+        command
+    }
+
+    fn sockets(&self) -> PathBuf {
+        self.temporary
+            .path()
+            .join(format!("flyball-{}", geteuid().as_raw()))
+    }
+
+    /// Waits until a profile on its way to being printed has the culprit's whole poll.
+    fn wait_for_profile(&self) {
+        let list = |path: &Path| {
+            fs::read_dir(path)
+                .into_iter()
+                .flatten()
+                .flatten()
+                .map(|it| it.path())
+        };
+        let has_ended = |file| {
+            fs::read_to_string(file).is_ok_and(|json| json.matches(r#""live":0"#).count() >= 2)
+        };
+        let is_report = |file: &PathBuf| file.extension().is_some_and(|kind| kind == "json");
+        let start = Instant::now();
+        while !list(self.temporary.path())
+            .flat_map(|it| list(&it))
+            .filter(is_report)
+            .any(has_ended)
+        {
+            assert!(start.elapsed() < PATIENCE);
+            std::thread::sleep(Duration::from_millis(10));
+        }
+    }
+}
+
+/// The program runs until its standard input is dropped.
+fn start(command: &mut Command) -> Child {
+    let piped = command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
+    let mut child = piped.spawn().unwrap();
+    let mut line = String::new();
+    BufReader::new(child.stdout.as_mut().unwrap())
+        .read_line(&mut line)
+        .unwrap();
+    assert_eq!(
+        line,
+        "ready\n",
+        "{:?}",
+        child.stderr.map(std::io::read_to_string)
+    );
+    child
+}
+
+fn spawn_line(marker: &str) -> String {
+    let index = SLEEPER.lines().position(|line| line.ends_with(marker));
+    format!("src/main.rs:{}:", index.unwrap() + 1)
+}
+
+#[track_caller]
+fn assert_names_the_culprit(profile: &str) {
+    let row_after = |heading: &str| {
+        profile
+            .lines()
+            .skip_while(|line| !line.ends_with(heading))
+            .nth(1)
+            .unwrap_or(profile)
+    };
+    let (busiest, first_stall) = (row_after("spawned at"), row_after("longest  task"));
+    assert_has(busiest, &spawn_line("culprit"));
+    assert_eq!(busiest.split_whitespace().nth(1), Some("s"), "{profile}");
+    assert_has(first_stall, &spawn_line("culprit"));
+    let innocent = profile
+        .lines()
+        .find(|line| line.contains(&spawn_line("innocent")));
+    assert_eq!(
+        innocent.unwrap().split_whitespace().nth(3),
+        Some("7"),
+        "{profile}"
+    );
+}
+
+#[test]
+fn the_profile_names_a_hidden_sleep_however_the_program_ends() {
+    let scene = Scene::new("profiled", TOKIO, SLEEPER);
+    for flavor in ["current", "multi"] {
+        let run = |ending| scene.flyball(&format!("run -q --profile-tasks {flavor} {ending}"));
+        let returned = run("return").succeeds();
+        assert_eq!(returned.stdout, "ready\n");
+        assert_names_the_culprit(&returned.stderr);
+        assert_names_the_culprit(&run("exit").exits_with(3).stderr);
+
+        let mut child = start(&mut run("wait"));
+        let _input = child.stdin.take();
+        scene.wait_for_profile();
+        kill_process(Pid::from_child(&child), Signal::INT).unwrap();
+        let interrupted = child.wait_with_output().unwrap();
+        assert_eq!(interrupted.status.signal(), Some(Signal::INT.as_raw()));
+        assert_names_the_culprit(str::from_utf8(&interrupted.stderr).unwrap());
+    }
+
+    // One that handles Ctrl-C and carries on has its profile printed then, and again at its end.
+    let mut child = start(&mut scene.flyball("run -q --profile-tasks multi handle"));
+    scene.wait_for_profile();
+    kill_process(Pid::from_child(&child), Signal::INT).unwrap();
+    let mut printed = BufReader::new(child.stderr.take().unwrap());
+    let is_last = |line: &String| line.contains("group default");
+    printed
+        .by_ref()
+        .lines()
+        .map(Result::unwrap)
+        .find(is_last)
+        .unwrap();
+    assert!(child.try_wait().unwrap().is_none());
+    assert!(child.wait().unwrap().success());
+    assert_names_the_culprit(&std::io::read_to_string(printed).unwrap());
+    assert_eq!(fs::read_dir(scene.temporary.path()).unwrap().count(), 0);
+}
+
+#[test]
+fn top_reads_only_a_process_that_opted_in_through_a_private_socket() {
+    let scene = Scene::new("inspected", &format!("{TOKIO}\nflyball = \"0.1\""), AWKWARD);
+    let run = |inspect: &str| {
+        let mut command = scene.flyball("run -q");
+        command.env("FLYBALL_INSPECT", inspect);
+        command
+    };
+    let mut closed = start(&mut scene.flyball("run -q"));
+    assert!(!scene.sockets().exists());
+    assert_has(&scene.flyball("top").fails().stderr, "FLYBALL_INSPECT=1");
+    closed.wait().unwrap();
+    assert_has(&run("maybe").fails().stderr, "FLYBALL_INSPECT");
+
+    let mut open = start(&mut run("1"));
+    let socket = scene.sockets().join(format!("{}.sock", open.id()));
+    let mode = |path: &Path| path.metadata().unwrap().permissions().mode() & 0o777;
+    assert_eq!((mode(&scene.sockets()), mode(&socket)), (0o700, 0o600));
+    // Neither a client that never reads nor one that vanishes is in anyone's way.
+    let _slow = UnixStream::connect(&socket).unwrap();
+    drop(UnixStream::connect(&socket).unwrap());
+    let shown = scene.flyball("top").succeeds().stdout;
+    let group = shown
+        .lines()
+        .find(|line| line.ends_with(r#"a"b\nc\u{1b}[2J"#));
+    assert_eq!(
+        group.expect(&shown).split_whitespace().nth(1),
+        Some("25.0%")
+    );
+    assert_lacks(&shown, "\u{1b}");
+
+    let mut second = start(&mut scene.flyball("run -q allow"));
+    let title = format!("inspected (pid {})", second.id());
+    assert_has(&scene.flyball("top").fails().stderr, &title);
+    assert_has(
+        &scene
+            .flyball(&format!("top {}", second.id()))
+            .succeeds()
+            .stdout,
+        &title,
+    );
+    second.kill().unwrap();
+    second.wait().unwrap();
+    assert!(open.wait().unwrap().success());
+    assert!(!socket.exists());
+    assert_has(
+        &scene.flyball("top").fails().stderr,
+        "no process has opted in",
+    );
+
+    fs::set_permissions(scene.sockets(), fs::Permissions::from_mode(0o755)).unwrap();
+    assert_has(&run("1").succeeds().stderr, "not private");
+    assert_eq!(fs::read_dir(scene.sockets()).unwrap().count(), 0);
+}
+
+#[test]
+fn misplaced_arguments_are_refused() {
+    let sandbox = Sandbox::empty();
+    sandbox.assert_refuses("top server", "unexpected argument", "process id");
+    sandbox.assert_refuses("test --profile-tasks", "only `run`", "run --profile-tasks");
+}
