@@ -27,12 +27,14 @@ async fn spend_budget() -> usize {
     .await
 }
 
-/// The share of virtual time that a loop over `step` gets with weight 1, beside weight 3.
-async fn share_of(step: impl AsyncFnMut() + 'static) -> f64 {
+/// Asserts that a loop over `step`, with weight 1, gets a quarter of the time beside weight 3.
+async fn assert_keeps_to_its_share<F>(step: impl Fn() -> F + Send + 'static)
+where
+    F: Future<Output = ()> + Send,
+{
     let counts = Arc::new([AtomicU32::new(0), AtomicU32::new(0)]);
     let (ours, theirs) = (counts.clone(), counts.clone());
-    let mut step = step;
-    tokio::task::spawn_local(async move {
+    tokio::spawn(async move {
         loop {
             step().await;
             consume(STEP);
@@ -48,30 +50,32 @@ async fn share_of(step: impl AsyncFnMut() + 'static) -> f64 {
     });
     tokio::time::sleep(Duration::from_secs(1)).await;
     let [ours, theirs] = [0, 1].map(|index| f64::from(counts[index].load(Relaxed)));
-    ours / (ours + theirs)
+    let share = ours / (ours + theirs);
+    assert!((share - 0.25).abs() < 0.01, "{share}");
 }
 
-#[tokio::test(flavor = "local", start_paused = true)]
+#[tokio::test(start_paused = true)]
 async fn a_loop_over_a_ready_channel_keeps_to_its_share() {
-    let (sender, mut receiver) = tokio::sync::mpsc::unbounded_channel();
-    let share = share_of(async move || {
+    assert_keeps_to_its_share(|| async {
+        let (sender, mut receiver) = tokio::sync::mpsc::unbounded_channel();
         sender.send(()).unwrap();
         receiver.recv().await;
-    });
-    let share = share.await;
-    assert!((share - 0.25).abs() < 0.01, "{share}");
+    })
+    .await;
 }
 
 #[cfg(unix)]
-#[tokio::test(flavor = "local", start_paused = true)]
+#[tokio::test(start_paused = true)]
 async fn a_loop_over_a_ready_socket_keeps_to_its_share() {
-    let (sender, receiver) = tokio::net::UnixDatagram::pair().unwrap();
-    let share = share_of(async move || {
-        sender.send(b"x").await.unwrap();
-        receiver.recv(&mut [0]).await.unwrap();
-    });
-    let share = share.await;
-    assert!((share - 0.25).abs() < 0.01, "{share}");
+    let pair = Arc::new(tokio::net::UnixDatagram::pair().unwrap());
+    assert_keeps_to_its_share(move || {
+        let pair = pair.clone();
+        async move {
+            pair.0.send(b"x").await.unwrap();
+            pair.1.recv(&mut [0]).await.unwrap();
+        }
+    })
+    .await;
 }
 
 #[test]

@@ -127,12 +127,17 @@ impl Seat {
         }
         let mut own_tasks = Duration::ZERO;
         self.guarded(|| own_tasks = driver.turn());
-        *allowed_from = 0;
+        let was_allowed_from = std::mem::take(&mut *allowed_from);
         if !own_tasks.is_zero() {
             // The groups here get their weight times what the driver's tasks just had.
             let weight = self.worker().core.lock().scheduler.competing_weight();
             let pause = ((nanos(own_tasks) as f64 * weight) as Nanos).min(LONGEST_DRIVER_PAUSE);
-            *allowed_from = self.shared.clock.now() + pause;
+            // A turn comes only between polls. What this one was late by comes off the next pause.
+            let lateness = match was_allowed_from {
+                0 => 0,
+                due => now.saturating_sub(due),
+            };
+            *allowed_from = self.shared.clock.now() + pause.saturating_sub(lateness);
         }
     }
 

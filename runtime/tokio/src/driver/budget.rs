@@ -2,7 +2,7 @@
 
 use std::future::poll_fn;
 use std::pin::pin;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 
 use real_tokio::runtime::Handle;
 use real_tokio::task::block_in_place;
@@ -25,7 +25,7 @@ pub(super) fn run_polls(tokio: &Handle, poll_next: &mut dyn FnMut() -> bool) {
         }
         loop {
             // Dropped without `made_progress`, this puts the budget back as it is now.
-            let _refill = poll_proceed(cx);
+            let _refill = ready!(poll_proceed(cx));
             if !poll_next() {
                 return Poll::Ready(());
             }
