@@ -8,3 +8,13 @@ pub use flavor::{Flavor, PATIENCE, in_each_flavor, on_each_flavor, wait_until, w
 pub use probes::{
     Counter, OnDrop, assert_mentions, message_of, panic_of, poll_once, spin, wake_self,
 };
+
+/// The README's examples, which `cargo test` compiles and runs.
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+struct Readme;
+
+/// The examples of the scheduling page, likewise.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/scheduling.md")]
+struct Scheduling;
