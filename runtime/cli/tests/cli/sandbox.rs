@@ -14,8 +14,8 @@ pub const TOKIO: &str = r#"tokio = { version = "1", features = ["rt-multi-thread
 /// A library that knows nothing of Flyball.
 const LIBRARY: &str = r#"
 pub fn executor() -> &'static str {
-    let sleep = std::any::type_name::<tokio::time::Sleep>();
-    if sleep.starts_with("flyball") { "flyball" } else { "tokio" }
+    let handle = std::any::type_name::<tokio::task::JoinHandle<()>>();
+    if handle.starts_with("flyball") { "flyball" } else { "tokio" }
 }
 
 pub async fn in_a_task<T: Send + 'static>(work: fn() -> T) -> T {
