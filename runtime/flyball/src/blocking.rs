@@ -16,6 +16,7 @@ use slab::Slab;
 use crate::raw::{self, Info, Runnable, current};
 use crate::sync::{Condvar, Mutex, MutexGuard, thread};
 use crate::task::JoinHandle;
+use crate::threads::join_by;
 
 type Callback = Box<dyn FnOnce() + Send>;
 type StartThread<'a> = &'a dyn Fn(Callback) -> io::Result<thread::JoinHandle<()>>;
@@ -144,8 +145,7 @@ impl Pool {
         // Starting a thread is slow, and the others need the lock to take jobs.
         self.0.rouse_for_queue(state);
         let shared = Arc::clone(&self.0);
-        let mut started = Err(io::Error::other("naming the thread panicked"));
-        raw::contain_panic(|| started = start_thread(Box::new(move || shared.serve(key))));
+        let started = start_thread(Box::new(move || shared.serve(key)));
 
         let mut state = self.0.state.lock();
         self.0.thread_ended.notify_all();
@@ -171,12 +171,11 @@ impl Pool {
         self.0.job_queued.notify_all();
     }
 
-    /// Waits for the threads of a closed pool. Those that outlast `timeout` run on, detached.
-    pub(crate) fn join(&self, timeout: Option<Duration>) {
-        let start = Instant::now();
+    /// Waits for the threads of a closed pool. Those that outlast `deadline` run on, detached.
+    pub(crate) fn join(&self, deadline: Option<Instant>) {
         let mut state = self.0.state.lock();
         loop {
-            let left = timeout.map(|timeout| timeout.saturating_sub(start.elapsed()));
+            let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
             if left == Some(Duration::ZERO) {
                 return;
             }
@@ -188,7 +187,9 @@ impl Pool {
         let (threads, retired) = (std::mem::take(&mut state.threads), state.retired.take());
         drop(state);
         let threads = threads.into_iter().filter_map(|(_, thread)| thread);
-        threads.chain(retired).for_each(wait_for);
+        threads
+            .chain(retired)
+            .for_each(|thread| join_by(thread, deadline));
     }
 }
 
@@ -234,11 +235,8 @@ impl Shared {
         state.serving -= 1;
         drop(state);
         self.thread_ended.notify_all();
-        predecessor.into_iter().for_each(wait_for);
+        if let Some(thread) = predecessor {
+            join_by(thread, None);
+        }
     }
-}
-
-fn wait_for(thread: thread::JoinHandle<()>) {
-    // Jobs and hooks cannot unwind into the thread, and any other panic has been printed.
-    let _ = thread.join();
 }

@@ -102,6 +102,11 @@ impl Clock {
         nanos(instant.saturating_duration_since(self.origin))
     }
 
+    /// How long before this clock started `instant` was.
+    pub(crate) fn time_before_start(&self, instant: Instant) -> Nanos {
+        nanos(self.origin.saturating_duration_since(instant))
+    }
+
     pub(crate) fn instant_at(&self, time: Nanos) -> Instant {
         self.origin + Duration::from_nanos(time.min(END_OF_TIME))
     }

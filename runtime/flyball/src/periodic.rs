@@ -119,7 +119,7 @@ impl Periodic {
         }
     }
 
-    /// Sets the first release.
+    /// Sets the first release. If that has passed, the first job starts at once, and may be late.
     pub fn start_at(self, start: std::time::Instant) -> Self {
         Self {
             start: Some(start),
@@ -164,6 +164,7 @@ impl Periodic {
         let release = self
             .start
             .map_or_else(|| clock.now(), |start| clock.time_of(start));
+        let lead = self.start.map_or(0, |start| clock.time_before_start(start));
         let state = Arc::new(PeriodicState {
             worker: admission.worker,
             reservation: Mutex::new(Reservation::new(
@@ -177,6 +178,7 @@ impl Periodic {
         let extra = Extra {
             name: self.name,
             periodic: Some(Arc::clone(&state)),
+            ..Extra::default()
         };
         let info = Info {
             extra: Some(Box::new(extra)),
@@ -188,6 +190,7 @@ impl Periodic {
             period,
             deadline,
             release,
+            lead,
             in_job: false,
         }));
         let admitted = async move {
@@ -271,6 +274,8 @@ pub struct Ticks {
     deadline: Nanos,
     /// Of the job that is running or awaited.
     release: Nanos,
+    /// How long before the clock's start that release really was. It keeps the phase.
+    lead: Nanos,
     in_job: bool,
 }
 
@@ -302,7 +307,11 @@ impl Ticks {
     }
 
     fn end_job(&mut self) {
-        let elapsed = self.clock.now().saturating_sub(self.release);
+        let elapsed = self
+            .clock
+            .now()
+            .saturating_sub(self.release)
+            .saturating_add(self.lead);
         let mut stats = DeadlineStats::default();
         let mut periods = 1;
         if elapsed <= self.deadline {
@@ -315,9 +324,9 @@ impl Ticks {
         }
         self.state.stats.lock().add(stats);
         crate::worker::context::with_seat(|seat| seat.note_job(stats));
-        self.release = self
-            .release
-            .saturating_add(periods.saturating_mul(self.period));
+        let step = periods.saturating_mul(self.period);
+        self.release = self.release.saturating_add(step.saturating_sub(self.lead));
+        self.lead = self.lead.saturating_sub(step);
         self.state
             .reservation
             .lock()

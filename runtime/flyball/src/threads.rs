@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::io;
 use std::sync::Arc;
+use std::time::Instant;
 
 use crate::raw::contain_panic;
 use crate::sync::{local, thread};
@@ -34,6 +35,22 @@ pub(crate) fn adopt(runtime: u64) {
     OWNER.with(|owner| owner.set(Some(runtime)));
 }
 
+/// Waits for a thread to end. At `deadline` it is left to itself, since a user's hook may be slow.
+#[cfg_attr(flyball_loom, expect(unused_variables))]
+pub(crate) fn join_by(thread: thread::JoinHandle<()>, deadline: Option<Instant>) {
+    #[cfg(not(flyball_loom))]
+    while let Some(deadline) = deadline.filter(|_| !thread.is_finished()) {
+        /// About the time that a thread takes to exit.
+        const NAP: std::time::Duration = std::time::Duration::from_micros(100);
+        if Instant::now() >= deadline {
+            return;
+        }
+        thread::sleep(NAP);
+    }
+    // Tasks and hooks cannot unwind into the thread, and any other panic has been printed.
+    let _ = thread.join();
+}
+
 impl ThreadSettings {
     pub(crate) fn spawn(
         &self,
@@ -41,7 +58,14 @@ impl ThreadSettings {
         enter: Enter,
         body: impl FnOnce() + Send + 'static,
     ) -> io::Result<thread::JoinHandle<()>> {
-        let mut builder = thread::Builder::new().name((self.name)());
+        let mut name = None;
+        contain_panic(|| name = Some((self.name)()));
+        let name = name.ok_or_else(|| io::Error::other("`thread_name_fn` panicked"))?;
+        if name.contains('\0') {
+            let cause = format!("the thread name {name:?} contains a NUL");
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, cause));
+        }
+        let mut builder = thread::Builder::new().name(name);
         if let Some(size) = self.stack_size {
             builder = builder.stack_size(size);
         }

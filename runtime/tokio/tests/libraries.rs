@@ -158,3 +158,12 @@ fn a_light_load_causes_no_warning() {
         assert_eq!(warnings, 0);
     }
 }
+
+#[test]
+fn blocking_inside_a_librarys_runtime_panics_and_leaves_ours_usable() {
+    let theirs = real_tokio::runtime::Builder::new_current_thread().build();
+    let ours = Builder::new_current_thread().build().unwrap();
+    let nested = || theirs.unwrap().block_on(async { ours.block_on(async {}) });
+    assert!(std::panic::catch_unwind(std::panic::AssertUnwindSafe(nested)).is_err());
+    assert_eq!(ours.block_on(async { 7 }), 7);
+}

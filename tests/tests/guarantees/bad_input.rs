@@ -232,3 +232,26 @@ fn a_runtime_can_be_dropped_in_its_own_blocking_job() {
         );
     });
 }
+
+#[test]
+fn a_thread_name_that_fails_is_an_error_and_leaves_hand_over_working() {
+    let mut builder = Builder::new_multi_thread();
+    assert_refused(builder.thread_name("a\0b"), &["NUL"]);
+
+    flyball_tests::without_hanging(|| {
+        let calls = Counter::default();
+        let name = move || {
+            calls.bump();
+            assert_ne!(calls.get(), 2, "on purpose");
+            "worker".to_owned()
+        };
+        let runtime = Flavor::Workers(1).builder().thread_name_fn(name).build();
+        let runtime = runtime.unwrap();
+        let (sender, receiver) = mpsc::channel();
+        let blocked = runtime.spawn(async move {
+            spawn(async move { sender.send(()) });
+            receiver.recv()
+        });
+        runtime.block_on(blocked).unwrap().unwrap();
+    });
+}

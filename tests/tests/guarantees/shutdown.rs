@@ -351,3 +351,64 @@ fn every_thread_that_started_has_stopped() {
         assert_eq!(starts.get(), stops.get());
     });
 }
+
+#[test]
+fn the_future_of_block_on_is_dropped_inside_the_runtime() {
+    on_each_flavor(|flavor| {
+        let (runtime, in_context) = (flavor.runtime(), Counter::default());
+        // Unlike an `async` block, this keeps what it owns after it has ended.
+        let future = |panics: bool| {
+            let in_context = in_context.clone();
+            let owned = OnDrop::new(move || {
+                if Handle::try_current().is_ok() {
+                    in_context.bump();
+                }
+            });
+            std::future::poll_fn(move |_| {
+                let _owned = &owned;
+                assert!(!panics, "on purpose");
+                std::task::Poll::Ready(())
+            })
+        };
+        runtime.block_on(future(false));
+        runtime.handle().block_on(future(false));
+        panic_of(|| runtime.block_on(future(true)));
+        assert_eq!(in_context.get(), 3);
+    });
+}
+
+#[test]
+fn a_destructor_can_block_until_another_task_is_cancelled() {
+    const PAIRS: usize = 20;
+    for workers in [1, 4] {
+        without_hanging(move || {
+            let (runtime, waited) = (Flavor::Workers(workers).runtime(), Counter::default());
+            let mut senders = Vec::new();
+            for _ in 0..PAIRS {
+                let ((sender, receiver), waited) = (mpsc::channel::<()>(), waited.clone());
+                let wait = move || {
+                    block_in_place(|| receiver.recv().unwrap_err());
+                    waited.bump();
+                };
+                runtime.spawn(OnDrop::new(wait).held_for_ever());
+                senders.push(sender);
+            }
+            runtime.spawn(OnDrop::new(move || drop(senders)).held_for_ever());
+            drop(runtime);
+            assert_eq!(waited.get(), PAIRS);
+        });
+    }
+}
+
+#[test]
+fn a_timeout_also_bounds_the_wait_for_a_stop_hook() {
+    on_each_flavor(|flavor| {
+        let gate = std::sync::Arc::new(std::sync::RwLock::new(()));
+        let (hook_gate, _closed) = (gate.clone(), gate.write().unwrap());
+        let mut builder = flavor.builder();
+        builder.on_thread_stop(move || drop(hook_gate.read()));
+        let runtime = builder.build().unwrap();
+        runtime.block_on(runtime.spawn_blocking(|| ())).unwrap();
+        runtime.shutdown_timeout(Duration::from_millis(20));
+    });
+}

@@ -8,7 +8,7 @@ use std::time::Duration;
 use flyball::task::{self, LocalSet, spawn_blocking, spawn_local};
 use flyball::time::sleep;
 use flyball::{Group, Handle, JoinSet, spawn, yield_now};
-use flyball_tests::{in_each_flavor, on_each_flavor, poll_once};
+use flyball_tests::{in_each_flavor, on_each_flavor, poll_once, without_hanging};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 
@@ -53,6 +53,15 @@ fn a_large_future_fits_a_join_set_and_a_local_set() {
         let inner = local.run_until(async { spawn_large().await }).await;
         assert_eq!(inner.unwrap(), LARGE);
         assert_eq!(local.run_until(tasks.join_all()).await, [LARGE; 2]);
+    });
+}
+
+#[test]
+fn a_large_future_fits_a_local_runtime() {
+    without_hanging(|| {
+        let runtime = flyball::runtime::LocalRuntime::new().unwrap();
+        let task = runtime.spawn_local(large());
+        assert_eq!(runtime.block_on(task).unwrap(), LARGE);
     });
 }
 

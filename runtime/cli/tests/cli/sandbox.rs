@@ -55,6 +55,11 @@ impl Sandbox {
     }
 
     pub fn empty() -> Self {
+        // A shell starts background jobs with Ctrl-C ignored, and children inherit that. With a
+        // handler here, they start with the default instead.
+        let always = std::sync::Arc::new(true.into());
+        signal_hook::flag::register_conditional_default(signal_hook::consts::SIGINT, always)
+            .unwrap();
         let directory = TempDir::with_prefix("cargo flyball ").unwrap();
         let project = directory.path().canonicalize().unwrap().join("my project");
         fs::create_dir(&project).unwrap();

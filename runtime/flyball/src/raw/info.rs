@@ -4,6 +4,7 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::thread::ThreadId;
 use std::time::Duration;
 
 use flyball_control::Nanos;
@@ -27,6 +28,8 @@ pub(crate) struct Info {
 pub(crate) struct Extra {
     pub(crate) name: Option<Arc<str>>,
     pub(crate) periodic: Option<Arc<PeriodicState>>,
+    /// The only thread that may poll it, if it is not `Send` and passes through a user's PSC.
+    pub(crate) thread: Option<ThreadId>,
 }
 
 /// What a periodic task shares with its `Ticks`.

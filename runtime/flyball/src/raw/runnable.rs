@@ -33,8 +33,8 @@ pub(crate) struct Placement {
 
 /// A task that is ready to be polled, as a [`Psc`](crate::control::Psc) holds it.
 ///
-/// A PSC must give back every one that it takes. One that is dropped never runs again, and its
-/// runtime cannot shut down.
+/// A PSC must give back every one that it takes, and no other. One that is dropped never runs
+/// again, and its runtime cannot shut down.
 #[must_use]
 pub struct Runnable(pub(super) NonNull<Header>);
 

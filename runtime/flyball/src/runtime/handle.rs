@@ -163,7 +163,7 @@ impl Handle {
     /// Panics if the future does, or if this thread is already polling for a runtime.
     #[track_caller]
     pub fn block_on<F: Future>(&self, future: F) -> F::Output {
-        self.0.block_on(std::pin::pin!(future), false)
+        self.0.block_on(std::pin::pin!(Some(future)), false)
     }
 
     /// The set point for the length of a round, τr°.

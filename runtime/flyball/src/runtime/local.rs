@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::{Builder, EnterGuard, Handle, Runtime, RuntimeMetrics};
 use crate::JoinHandle;
-use crate::raw::Info;
+use crate::raw::{Info, LARGEST_INLINE_FUTURE};
 
 /// Options for [`Builder::build_local`]. There are none yet.
 #[derive(Debug, Default)]
@@ -41,9 +41,16 @@ impl LocalRuntime {
     /// Starts a task that need not be `Send`.
     #[track_caller]
     pub fn spawn_local<F: Future + 'static>(&self, future: F) -> JoinHandle<F::Output> {
-        let spawned = self
-            .handle()
-            .spawn_if_local(future, Info::new(Location::caller()));
+        let info = Info::new(Location::caller());
+        if size_of::<F>() > LARGEST_INLINE_FUTURE {
+            self.spawn_with(Box::pin(future), info)
+        } else {
+            self.spawn_with(future, info)
+        }
+    }
+
+    fn spawn_with<F: Future + 'static>(&self, future: F, info: Info) -> JoinHandle<F::Output> {
+        let spawned = self.handle().spawn_if_local(future, info);
         spawned.unwrap_or_else(|_| unreachable!("a `LocalRuntime` stays on its thread"))
     }
 

@@ -83,7 +83,7 @@ impl Runtime {
     /// Panics if the future does, or if this thread is already polling for a runtime.
     #[track_caller]
     pub fn block_on<F: Future>(&self, future: F) -> F::Output {
-        self.handle.0.block_on(std::pin::pin!(future), true)
+        self.handle.0.block_on(std::pin::pin!(Some(future)), true)
     }
 
     /// Makes this the thread's current runtime, until the guard is dropped.

@@ -93,7 +93,7 @@ impl<'a> Builder<'a> {
             extra: self.name.map(|name| {
                 Box::new(Extra {
                     name: Some(name.into()),
-                    periodic: None,
+                    ..Extra::default()
                 })
             }),
             ..Info::new(Location::caller())

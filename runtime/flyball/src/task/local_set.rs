@@ -14,6 +14,7 @@ use self::tasks::Tasks;
 use crate::raw::{Info, LARGEST_INLINE_FUTURE};
 use crate::runtime::{self, Handle, Runtime};
 use crate::task::JoinHandle;
+use crate::worker::context;
 use crate::worker::context::forbid_block_in_place;
 
 /// Spawns a future that need not be `Send`, on the [`LocalSet`] that is running or entered, or
@@ -41,7 +42,9 @@ pub(crate) fn spawn_local_with<F: Future + 'static>(
     future: F,
     info: Info,
 ) -> JoinHandle<F::Output> {
-    if let Some(tasks) = tasks::entered() {
+    // As in tokio, a `LocalRuntime` comes before a set.
+    let is_local = context::with_runtime(|shared| shared.is_local_here()) == Some(true);
+    if !is_local && let Some(tasks) = tasks::entered() {
         return tasks.spawn(future, info);
     }
     match Handle::try_current().map(|handle| handle.spawn_if_local(future, info)) {

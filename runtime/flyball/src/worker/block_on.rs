@@ -79,12 +79,21 @@ impl Drop for Wheel<'_> {
     }
 }
 
+/// Drops a future that has ended or panicked, while its destructors can still use the runtime.
+struct DropFuture<'a, F>(Pin<&'a mut Option<F>>);
+
+impl<F> Drop for DropFuture<'_, F> {
+    fn drop(&mut self) {
+        self.0.set(None);
+    }
+}
+
 impl Shared {
     /// Blocks on a future. With `drives`, runs the worker of a current-thread runtime meanwhile.
     #[track_caller]
     pub(crate) fn block_on<F: Future>(
         self: &Arc<Self>,
-        mut future: Pin<&mut F>,
+        mut future: Pin<&mut Option<F>>,
         drives: bool,
     ) -> F::Output {
         let drives = drives && !self.config.multi_thread;
@@ -95,7 +104,14 @@ impl Shared {
         });
         let mut output = None;
         self.block_until(drives, &mut |cx| {
-            future.as_mut().poll(cx).map(|ready| output = Some(ready))
+            let mut polled = DropFuture(future.as_mut());
+            let pending = polled.0.as_mut().as_pin_mut();
+            let Poll::Ready(ready) = pending.expect("it is dropped last").poll(cx) else {
+                std::mem::forget(polled);
+                return Poll::Pending;
+            };
+            output = Some(ready);
+            Poll::Ready(())
         });
         output.expect("`block_until` returns once the future is ready")
     }
@@ -138,6 +154,8 @@ impl Shared {
         poll: &mut dyn FnMut(&mut Context<'_>) -> Poll<()>,
         location: &'static Location<'static>,
     ) {
+        // A driver that refuses this thread must panic now: later, the proxy would be lost.
+        self.run_polls(|| false);
         // Without the monitor, only stall reports are lost.
         if !self.clock.is_paused()
             && let Err(error) = self.start_monitor()
@@ -150,7 +168,7 @@ impl Shared {
 
         let extra = Extra {
             name: Some("block_on".into()),
-            periodic: None,
+            ..Extra::default()
         };
         let info = Info {
             extra: Some(Box::new(extra)),

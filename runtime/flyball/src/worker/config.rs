@@ -91,7 +91,10 @@ impl Psc<Runnable> for Queue {
 
     #[inline(always)]
     fn pop(&mut self, now: Nanos) -> Option<Runnable> {
-        on_either!(self, psc => psc.pop(now))
+        match self {
+            Self::Default(psc) => psc.pop(now),
+            Self::Custom(psc) => psc.pop(now).inspect(check_thread),
+        }
     }
 
     #[inline(always)]
@@ -111,5 +114,17 @@ impl Psc<Runnable> for Queue {
         now: Nanos,
     ) {
         on_either!(self, psc => psc.extract(limit, select, taken, now));
+        if let Self::Custom(_) = self {
+            taken.iter().for_each(check_thread);
+        }
     }
+}
+
+/// A PSC is safe code, so one that shares its queue must not get a task polled on a wrong thread.
+fn check_thread(task: &Runnable) {
+    let thread = task.info().extra.as_ref().and_then(|extra| extra.thread);
+    assert!(
+        thread.is_none_or(|thread| thread == std::thread::current().id()),
+        "a PSC returned a local task of another runtime; give each PSC a queue of its own"
+    );
 }

@@ -158,6 +158,12 @@ pub(crate) struct Blocked {
 /// Gives the thread's worker to another thread, and steps outside the runtime.
 pub(crate) fn leave_to_block() -> Blocked {
     let seat = set_seat(None);
+    if seat.0.is_none()
+        && let Some(shared) = with_runtime(Arc::clone).filter(|shared| shared.is_closing())
+        && shared.config.multi_thread
+    {
+        shared.relieve_tear_down();
+    }
     let since = seat.0.as_ref().map_or(0, |seat| {
         seat.vacate();
         seat.shared.graveyard.note_blocked();

@@ -17,6 +17,7 @@ use super::core::Core;
 use super::lock::Guard;
 use super::seat::Seat;
 use crate::sync::{Condvar, Mutex, thread};
+use crate::threads;
 
 pub(super) struct Crew {
     state: Mutex<State>,
@@ -37,8 +38,13 @@ struct State {
 }
 
 enum Job {
-    Run { worker: usize, generation: u64 },
+    Run {
+        worker: usize,
+        generation: u64,
+    },
     TearDown,
+    /// Go on dropping tasks while a destructor blocks.
+    RelieveTearDown,
 }
 
 impl Crew {
@@ -73,8 +79,7 @@ impl Crew {
         let threads = std::mem::take(&mut state.threads);
         drop(state);
         for thread in threads {
-            // A thread's body contains every panic.
-            let _ = thread.join();
+            threads::join_by(thread, deadline);
         }
     }
 
@@ -176,6 +181,7 @@ impl Shared {
                     seat.run();
                 }
                 Job::TearDown => self.tear_down(),
+                Job::RelieveTearDown => self.graveyard.relieve(),
             }
             self.crew.state.lock().spare += 1;
         }
@@ -186,6 +192,24 @@ impl Shared {
     pub(super) fn has_spare_thread(&self, extra: usize) -> bool {
         let state = self.crew.state.lock();
         state.spare > state.jobs.len() || state.live < self.workers.len().saturating_add(extra)
+    }
+
+    /// Whether one can be had for a thread that blocks on purpose.
+    fn has_thread_to_block(&self) -> bool {
+        let (spare, blocking) = (
+            self.config.max_spare_threads,
+            self.config.max_blocking_threads,
+        );
+        self.has_spare_thread(spare.saturating_add(blocking))
+    }
+
+    /// For a destructor that blocks at shutdown, which may be waiting for another task to end.
+    pub(super) fn relieve_tear_down(self: &Arc<Self>) {
+        if threads::is_owned_by(self.id) && self.graveyard.has_tasks() && self.has_thread_to_block()
+        {
+            self.crew.state.lock().jobs.push_back(Job::RelieveTearDown);
+            self.fill_vacancies();
+        }
     }
 
     /// Takes a worker from the thread that is in a poll on it, and gives it to another.
@@ -225,12 +249,7 @@ impl Shared {
 impl Seat {
     /// Gives the worker to another thread, from inside a poll that is about to block.
     pub(super) fn vacate(&self) {
-        let config = &self.shared.config;
-        if !self.shared.has_spare_thread(
-            config
-                .max_spare_threads
-                .saturating_add(config.max_blocking_threads),
-        ) {
+        if !self.shared.has_thread_to_block() {
             return;
         }
         let core = self.worker().core.lock();

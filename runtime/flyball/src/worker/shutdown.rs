@@ -4,6 +4,7 @@
 //! in someone's hands: a poll, a thief or a waker. Those find the core closed, and bring it to
 //! the graveyard.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Release;
 use std::time::{Duration, Instant};
@@ -20,7 +21,7 @@ pub(super) struct Graveyard {
 
 #[derive(Default)]
 struct State {
-    received: Vec<Runnable>,
+    received: VecDeque<Runnable>,
     /// The number of polls that are inside `block_in_place`.
     blocked: usize,
 }
@@ -48,15 +49,27 @@ impl Graveyard {
         self.state.lock().blocked -= 1;
     }
 
+    pub(super) fn has_tasks(&self) -> bool {
+        !self.state.lock().received.is_empty()
+    }
+
+    /// Cancels what has come in, for a thread that is blocked in one task's destructor.
+    pub(super) fn relieve(&self) {
+        let next = || self.state.lock().received.pop_front();
+        while let Some(task) = next() {
+            task.cancel();
+            self.receive(None);
+        }
+    }
+
     /// Cancels what comes in until all of `tasks` are complete, or with `except_blocked`, until
     /// the rest are blocked in place.
     fn clear(&self, tasks: &mut Vec<TaskRef>, except_blocked: bool) {
         let mut state = self.state.lock();
         loop {
-            if !state.received.is_empty() {
-                let batch = std::mem::take(&mut state.received);
+            if let Some(task) = state.received.pop_front() {
                 drop(state);
-                batch.into_iter().for_each(Runnable::cancel);
+                task.cancel();
                 state = self.state.lock();
                 continue;
             }
@@ -90,12 +103,10 @@ impl Shared {
             return;
         }
         if let Some(monitor) = monitor {
-            // The monitor contains every panic.
-            let _ = monitor.join();
+            threads::join_by(monitor, deadline);
         }
         self.crew.join(deadline);
-        self.blocking
-            .join(deadline.map(|deadline| deadline.saturating_duration_since(Instant::now())));
+        self.blocking.join(deadline);
     }
 
     /// Drops every task, and then releases the timers and the driver.

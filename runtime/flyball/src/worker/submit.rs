@@ -160,6 +160,12 @@ impl Shared {
         }
     }
 
+    /// Whether this is a `LocalRuntime` of the calling thread.
+    pub(crate) fn is_local_here(&self) -> bool {
+        let thread = self.config.local_thread;
+        thread.is_some_and(|thread| thread == std::thread::current().id())
+    }
+
     /// Starts a task that is not `Send`, if this is a `LocalRuntime` and the thread is its own.
     #[allow(unsafe_code)]
     pub(crate) fn spawn_local<F: Future + 'static>(
@@ -167,12 +173,16 @@ impl Shared {
         future: F,
         mut info: Info,
     ) -> Result<Spawned<F::Output>, F> {
-        if self.config.local_thread != Some(std::thread::current().id()) {
+        if !self.is_local_here() {
             return Err(future);
         }
         info.lane = self.lane_for(None);
+        if self.config.policies.psc.is_some() {
+            info.extra.get_or_insert_default().thread = self.config.local_thread;
+        }
         // SAFETY: tasks are polled in `block_on` and cancelled in `drop`, and a `LocalRuntime`
-        // cannot leave this thread. A refused task is cancelled by our caller.
+        // cannot leave this thread. A refused task is cancelled by our caller. A user's PSC could
+        // pass one to another runtime, whose `Queue` then refuses it.
         let (task, reference, join) = unsafe { raw::allocate_local(future, info) };
         Ok(Spawned {
             join,

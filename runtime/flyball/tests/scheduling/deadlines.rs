@@ -185,3 +185,17 @@ fn periodic_tasks_that_overrun_leave_ordinary_tasks_a_share() {
         assert_near(&[share], &[(1.0 - 1.1 / 7.0 - 1.1 / 10.0) / 3.0], 0.01);
     });
 }
+
+#[test]
+fn a_start_from_before_the_runtime_keeps_its_phase() {
+    let epoch = std::time::Instant::now() - ms(25);
+    run(async {
+        let periodic = Periodic::new(ms(10)).start_at(epoch);
+        let task = periodic.spawn(|mut ticks| async move {
+            ticks.next().await;
+            ticks.next().await.into_std()
+        });
+        let since_epoch = task.unwrap().await.unwrap() - epoch;
+        assert_eq!(since_epoch.as_nanos() % ms(10).as_nanos(), 0);
+    });
+}
