@@ -30,6 +30,12 @@ pub trait Bcc: Send + 'static {
         0.0
     }
 
+    /// How deep in debt a process that wakes with its budget spent may be, and still run in this
+    /// round. It is asked once. The default lets none of them run.
+    fn overdraft(&self) -> Option<f64> {
+        None
+    }
+
     /// Whether a process that yields or blocks keeps the rest of its budget for another slot in
     /// the same round. It is asked once.
     fn splits_budgets(&self) -> bool {

@@ -35,7 +35,10 @@ fn assert_its_group_governs_the_library(name: &str, dependencies: &str) {
 fn write_lookalike(sandbox: &Sandbox, directory: &str, version: &str) {
     let manifest =
         manifest("flyball", "").replace("edition", &format!("version = \"{version}\"\nedition"));
-    sandbox.write(&format!("{directory}/Cargo.toml"), &manifest);
+    sandbox.write(
+        &format!("{directory}/Cargo.toml"),
+        &(manifest + "[features]\ninspect = []\n"),
+    );
     sandbox.write(&format!("{directory}/src/lib.rs"), "");
 }
 

@@ -1,4 +1,4 @@
-use crate::{Bcc, Gains, OutOfRange, Round, Standing, analysis};
+use crate::{Bcc, Gains, MICROSECOND, OutOfRange, Round, Standing, analysis};
 
 /// No budget, allotment or counted round exceeds this many τr°. It leaves the loop linear for
 /// ordinary steps, and keeps one huge poll from winding it up.
@@ -7,6 +7,10 @@ const CEILING_ROUNDS: f64 = 4.0;
 /// At least this fraction of a round is shared out after it. Polls longer than τr° make the set
 /// point unreachable, and without a floor no budget would be refilled while they last.
 const ALLOTMENT_FLOOR: f64 = 0.25;
+
+/// Covers the jitter in a request's poll time. Without it, a connection among many equal ones
+/// sits out a round whenever it is unlucky, which multiplies a server's p99.
+const OVERDRAFT: f64 = (200 * MICROSECOND) as f64;
 
 /// The paper's regulator: an outer PI on the round's length around an integrator for each
 /// process.
@@ -100,5 +104,9 @@ impl Bcc for Cascade {
 
     fn resting_credit(&self, share: f64) -> f64 {
         share / self.gains.k_pi
+    }
+
+    fn overdraft(&self) -> Option<f64> {
+        self.clamped.then_some(OVERDRAFT)
     }
 }

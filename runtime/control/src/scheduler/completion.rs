@@ -154,9 +154,10 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     }
 
     /// Lets in the tasks that have arrived during a poll, without waiting for its end.
+    #[inline(never)]
     pub(super) fn admit_arrivals(&mut self, now: Nanos) {
         while let Some((task, entry)) = self.arrivals.pop_front() {
-            self.admit(task, entry, now);
+            self.admit_inline(task, entry, now);
         }
     }
 

@@ -9,8 +9,8 @@ use super::account::{Account, Stamp, lesser, span};
 use super::debtors::Debtors;
 use crate::{Arrival, Bcc, Intervention, MICROSECOND, Nanos, Process, Psc, Round, Standing};
 
-/// A round is cut off this many τr° past its worst overrun, so that a process with a spent budget never waits for
-/// every long poll in the queue. Those not reached keep their place and their credit.
+/// A round is cut off this many τr° past its worst overrun, so that a process with a spent budget
+/// never waits for every long poll in the queue. Those not reached keep their place and credit.
 const LONGEST_ROUND: f64 = 4.0;
 
 /// The round stretches to give each process at least this. Smaller budgets would put every
@@ -49,6 +49,7 @@ pub(super) struct Level<P, Q> {
     bcc: Box<dyn Bcc>,
     pub(super) splits_budgets: bool,
     least_weight: f64,
+    overdraft: Option<f64>,
     intervention: Box<dyn Intervention>,
     rounds_unchanged: u32,
     /// Runnable processes, the running one included, and their weight.
@@ -58,6 +59,8 @@ pub(super) struct Level<P, Q> {
     stamp: Stamp,
     configured_target: f64,
     round: Round,
+    /// The length at which this round is cut off.
+    cut_at: f64,
     ran_dry: bool,
     dry_since: Nanos,
     /// The last round that ended, until it is collected.
@@ -78,6 +81,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
             debtors: Debtors::new(),
             splits_budgets: bcc.splits_budgets(),
             least_weight: bcc.total_weight(),
+            overdraft: bcc.overdraft(),
             bcc,
             intervention,
             rounds_unchanged: 0,
@@ -90,6 +94,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
                 saturated: false,
                 ..Round::new(target as f64, 0.0)
             },
+            cut_at: LONGEST_ROUND * target as f64,
             ran_dry: false,
             dry_since: 0,
             ended: None,
@@ -153,7 +158,24 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
         } else {
             Arrival::Yielded
         };
-        self.requeue(process, arrival, now);
+        if account.left > 0.0 {
+            self.queue.push(process, arrival, now);
+        } else {
+            self.admit_spent(process, arrival, now);
+        }
+    }
+
+    /// Lets a process that has woken run on its overdraft, or else holds it.
+    #[inline(never)]
+    fn admit_spent(&mut self, mut process: P, arrival: Arrival, now: Nanos) {
+        let credit = process.account().credit;
+        if arrival == Arrival::Woken && self.overdraft.is_some_and(|most| credit > -most) {
+            // Budgets no longer end this round, so the clock must.
+            self.cut_at = self.round.target;
+            self.queue.push(process, arrival, now);
+        } else {
+            self.hold(process);
+        }
     }
 
     #[inline(never)]
@@ -240,7 +262,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
     /// Takes the process to poll next. It stays counted until it leaves.
     #[inline(always)]
     pub(super) fn pick(&mut self, now: Nanos) -> Option<P> {
-        if self.round.measured - self.round.overrun >= LONGEST_ROUND * self.round.target {
+        if self.round.measured - self.round.overrun >= self.cut_at {
             self.cut_round(now);
         }
         let mut process = match self.queue.pop(now) {
@@ -365,6 +387,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
             saturated: false,
             ..Round::new(target, 0.0)
         };
+        self.cut_at = LONGEST_ROUND * target;
         self.ran_dry = false;
         self.stamp = self.stamp.next();
 

@@ -35,6 +35,9 @@ use crate::{Arrival, Bcc, Intervention, MILLISECOND, Nanos, Psc, Round};
 /// Ordinary tasks get one poll this often, even if periodic jobs fill the worker.
 const LONGEST_WAIT_BEHIND_JOBS: Nanos = 100 * MILLISECOND;
 
+/// More tasks than this that arrive in one poll enter at once, so that they are not stored twice.
+const MOST_ARRIVALS: usize = 64;
+
 /// A runnable task, as the scheduler sees it.
 pub trait Task: Accounted {
     /// The index of the task's lane, which is the same on every worker.
@@ -232,6 +235,9 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     #[inline(always)]
     pub fn push(&mut self, task: T, entry: Entry, now: Nanos) {
         if self.is_running {
+            if self.arrivals.len() == MOST_ARRIVALS {
+                self.admit_arrivals(now);
+            }
             self.arrivals.push_back((task, entry));
         } else {
             self.admit(task, entry, now);

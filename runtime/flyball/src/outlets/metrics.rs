@@ -90,11 +90,12 @@ fn record_groups(groups: &[&GroupSnapshot], labels: &[Label]) {
     }
 }
 
-/// Spells out control characters, which exporters pass on. Quotes are the exporter's to escape.
+/// Spells out control characters, which exporters pass on, and backslashes, which Prometheus's
+/// exporter can take for an escape. Quotes are the exporter's to escape.
 fn text(value: &str) -> String {
     let mut text = String::with_capacity(value.len());
     for character in value.chars() {
-        if character.is_control() {
+        if character.is_control() || character == '\\' {
             text.extend(character.escape_default());
         } else {
             text.push(character);

@@ -69,7 +69,7 @@ fn block_on_passes_the_worker_on() {
         let rig = Rig::build(&mut Builder::new_current_thread());
         let task = rig.spawn(async {});
         let shared = Arc::clone(&rig.shared);
-        let other = outsider(move || shared.block_on(std::pin::pin!(task), true).unwrap());
+        let other = outsider(move || shared.block_on(std::pin::pin!(Some(task)), true).unwrap());
         rig.block_on(async {});
         other.join().unwrap();
         rig.finish();

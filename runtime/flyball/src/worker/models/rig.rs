@@ -154,7 +154,7 @@ impl Rig {
     }
 
     pub(super) fn block_on<F: Future>(&self, future: F) -> F::Output {
-        self.shared.block_on(pin!(future), true)
+        self.shared.block_on(pin!(Some(future)), true)
     }
 
     /// Waits until every future has been dropped, and returns the output of `task`. The race is
