@@ -73,7 +73,7 @@ impl Programs {
     }
 
     fn compile(&self, runtime: Runtime) -> Result<()> {
-        let mut cargo = Command::new(env!("CARGO"));
+        let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
         if runtime == Runtime::Flyball {
             cargo.args(["run", "--quiet", "-p", "cargo-flyball", "--manifest-path"]);
             cargo.arg(repository().join("Cargo.toml"));

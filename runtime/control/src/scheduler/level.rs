@@ -7,15 +7,11 @@
 
 use super::account::{Account, Stamp, lesser, span};
 use super::debtors::Debtors;
-use crate::{Arrival, Bcc, Intervention, MICROSECOND, Nanos, Process, Psc, Round, Standing};
+use crate::{Arrival, Bcc, Intervention, Nanos, Process, Psc, Round, Standing};
 
 /// A round is cut off this many τr° past its worst overrun, so that a process with a spent budget
 /// never waits for every long poll in the queue. Those not reached keep their place and credit.
 const LONGEST_ROUND: f64 = 4.0;
-
-/// The round stretches to give each process at least this. Smaller budgets would put every
-/// process into debt with every poll.
-const LEAST_SHARE: f64 = MICROSECOND as f64;
 
 /// Debt is repaid as if no weight were below this fraction of the mean. That moves shares by a
 /// tenth of a point at most, and keeps the smallest weight going beside the largest.
@@ -58,6 +54,8 @@ pub(super) struct Level<P, Q> {
     entitlement: f64,
     stamp: Stamp,
     configured_target: f64,
+    /// The round stretches to give each process at least this.
+    least_share: f64,
     round: Round,
     /// The length at which this round is cut off.
     cut_at: f64,
@@ -71,6 +69,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
     pub(super) fn new(
         worker: usize,
         target: Nanos,
+        least_share: Nanos,
         queue: Q,
         bcc: Box<dyn Bcc>,
         intervention: Box<dyn Intervention>,
@@ -90,6 +89,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
             entitlement: 0.0,
             stamp: Stamp::first(worker),
             configured_target: target as f64,
+            least_share: least_share as f64,
             round: Round {
                 saturated: false,
                 ..Round::new(target as f64, 0.0)
@@ -116,7 +116,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
 
     #[inline]
     fn target(&self) -> f64 {
-        let stretched = span(self.len as u64) * LEAST_SHARE;
+        let stretched = span(self.len as u64) * self.least_share;
         if stretched > self.configured_target {
             stretched
         } else {

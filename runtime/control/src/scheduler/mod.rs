@@ -30,10 +30,17 @@ pub use reservation::Reservation;
 pub use survey::LaneReport;
 
 use crate::policies::{Cascade, DeadlineFirst, EveryRound};
-use crate::{Arrival, Bcc, Intervention, MILLISECOND, Nanos, Psc, Round};
+use crate::{Arrival, Bcc, Intervention, MICROSECOND, MILLISECOND, Nanos, Psc, Round};
 
 /// Ordinary tasks get one poll this often, even if periodic jobs fill the worker.
 const LONGEST_WAIT_BEHIND_JOBS: Nanos = 100 * MILLISECOND;
+
+/// A round stretches to give each task at least this. Smaller budgets would put every task into
+/// debt with every poll.
+const LEAST_SHARE: Nanos = MICROSECOND;
+
+/// The same for a group. Passing the turn among very many costs about a microsecond in cache misses.
+const LEAST_TURN: Nanos = 10 * MICROSECOND;
 
 /// More tasks than this that arrive in one poll enter at once, so that they are not stored twice.
 const MOST_ARRIVALS: usize = 64;
@@ -139,6 +146,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             groups: Level::new(
                 worker,
                 target,
+                LEAST_TURN,
                 queue,
                 Box::new(cascade),
                 Box::new(EveryRound),
@@ -172,7 +180,14 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         if self.lanes.0.len() <= index {
             self.lanes.0.resize_with(index + 1, || None);
         }
-        let tasks = Level::new(self.worker, self.target, psc, bcc, intervention);
+        let tasks = Level::new(
+            self.worker,
+            self.target,
+            LEAST_SHARE,
+            psc,
+            bcc,
+            intervention,
+        );
         self.lanes.0[index] = Some(Box::new(Lane::new(index, tasks, group)));
     }
 

@@ -37,7 +37,7 @@ pub(super) struct Owned {
 pub(super) struct Vtable {
     /// Polls the future, or with no context drops it. Returns whether the task is now complete.
     pub(super) advance: unsafe fn(NonNull<Header>, Option<&mut Context<'_>>) -> bool,
-    /// Moves the output into an `Option<Result<Output, JoinError>>`.
+    /// Moves the output into an empty `Option<Result<Output, JoinError>>`.
     pub(super) take_output: unsafe fn(NonNull<Header>, *mut ()),
     pub(super) free: unsafe fn(NonNull<Header>),
 }
@@ -202,7 +202,7 @@ unsafe fn advance<F: Future>(header: NonNull<Header>, cx: Option<&mut Context<'_
 /// # Safety
 ///
 /// `header` is of a complete `Cell<F>` whose `Join` the caller holds, and `slot` points to an
-/// `Option<Result<F::Output, JoinError>>`.
+/// empty `Option<Result<F::Output, JoinError>>`.
 unsafe fn take_output<F: Future>(header: NonNull<Header>, slot: *mut ()) {
     // SAFETY: after completion the stage belongs to the `Join`, and holds no pinned future.
     unsafe {
@@ -210,7 +210,8 @@ unsafe fn take_output<F: Future>(header: NonNull<Header>, slot: *mut ()) {
             if let Stage::Done(_) = &*stage
                 && let Stage::Done(result) = stage.replace(Stage::Empty)
             {
-                *slot.cast() = Some(result);
+                slot.cast::<Option<Result<F::Output, JoinError>>>()
+                    .write(Some(result));
             }
         });
     }

@@ -147,6 +147,10 @@ impl<T> Drop for Join<T> {
             // SAFETY: `detach` saw the task complete.
             Detached::WithOutput => (None, unsafe { self.take_output() }),
         };
+        if joiner.is_none() && output.is_none() {
+            // SAFETY: this reference ends here.
+            return unsafe { release(self.header, 1) };
+        }
         // An output's destructor sees the id of its task, wherever it runs.
         let id = self.header().info.id;
         let _scope = output.is_some().then(|| current::Scope::task(Some(id), 0));

@@ -8,8 +8,13 @@ use std::cell::Cell;
 use std::marker::PhantomData;
 use std::ptr::{self, NonNull};
 
-/// Sizes are rounded up to this, as allocators do anyway. It is also the alignment of a block.
+/// Sizes are rounded up to this, as allocators do anyway. It is also the least alignment.
 const GRAIN: usize = 16;
+
+/// Larger tasks get whole cache lines, so that neighbours on two workers do not slow each other.
+/// For these small ones the padding would be a third of their memory.
+const LARGEST_PACKED: usize = 256;
+const CACHE_LINE: usize = 64;
 
 /// Blocks of up to 1 KiB are kept. Larger tasks do enough work to hide the allocator's.
 const CLASSES: usize = 64;
@@ -38,18 +43,25 @@ thread_local! {
 
 /// The layout of the block for a `T`, and its list if blocks of that size are kept.
 const fn shape<T>() -> (Layout, Option<usize>) {
-    let grains = size_of::<T>().div_ceil(GRAIN);
-    if grains <= CLASSES && align_of::<T>() <= GRAIN {
-        (layout_of(grains - 1), Some(grains - 1))
-    } else {
-        (Layout::new::<T>(), None)
-    }
+    let layout = block_layout(size_of::<T>(), align_of::<T>());
+    let class = layout.size() / GRAIN - 1;
+    let is_kept = class < CLASSES && layout.align() == layout_of(class).align();
+    (layout, if is_kept { Some(class) } else { None })
 }
 
 const fn layout_of(class: usize) -> Layout {
-    match Layout::from_size_align((class + 1) * GRAIN, GRAIN) {
-        Ok(layout) => layout,
-        Err(_) => unreachable!(),
+    block_layout((class + 1) * GRAIN, GRAIN)
+}
+
+const fn block_layout(size: usize, align: usize) -> Layout {
+    let least = if size > LARGEST_PACKED {
+        CACHE_LINE
+    } else {
+        GRAIN
+    };
+    match Layout::from_size_align(size, if align > least { align } else { least }) {
+        Ok(layout) => layout.pad_to_align(),
+        Err(_) => panic!("the task is too large"),
     }
 }
 
@@ -148,6 +160,19 @@ mod tests {
                 .filter(|list| !list.get().is_null())
                 .count()
         })
+    }
+
+    #[test]
+    fn a_block_is_kept_only_on_a_list_with_its_own_layout() {
+        #[repr(align(64))]
+        struct Aligned<const SIZE: usize>(#[expect(dead_code)] [u8; SIZE]);
+
+        let block = |size, align| Layout::from_size_align(size, align).unwrap();
+        assert_eq!(shape::<[u8; 250]>(), (block(256, 16), Some(15)));
+        assert_eq!(shape::<[u8; 257]>(), (block(320, 64), Some(19)));
+        assert_eq!(shape::<Aligned<320>>(), (layout_of(19), Some(19)));
+        assert_eq!(shape::<Aligned<256>>(), (block(256, 64), None));
+        assert_eq!(shape::<[u8; 1025]>(), (block(1088, 64), None));
     }
 
     #[test]

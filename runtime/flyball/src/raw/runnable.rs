@@ -96,6 +96,11 @@ impl Runnable {
     }
 
     #[inline(always)]
+    pub(crate) fn has_home(&mut self) -> bool {
+        self.owned().home.is_some()
+    }
+
+    #[inline(always)]
     pub(super) fn send_home(mut self) {
         let home = self
             .owned()

@@ -92,12 +92,25 @@ impl Core {
         task: &mut Runnable,
         group: Option<&Arc<GroupSettings>>,
     ) {
+        task.placement().worker = self.index as u16;
         let site = match self.scheduler.group(task.lane()) {
+            // This lane never closes, so a task that never sleeps need not count a reference.
+            Some(_) if task.info().lane == DEFAULT_LANE && !task.has_home() => return,
             Some(lane) => Arc::clone(&lane.site),
             None => self.open_lane(shared, task.info().lane, group),
         };
-        task.placement().worker = self.index as u16;
         task.set_home(site);
+    }
+
+    #[inline(never)]
+    fn rehouse(&mut self, shared: &Arc<Shared>, task: &mut Runnable) {
+        self.house(shared, task, None);
+    }
+
+    #[inline(never)]
+    fn house_for_sleep(&mut self, task: &mut Runnable) {
+        let lane = self.scheduler.group(task.lane());
+        task.set_home(Arc::clone(&lane.expect("a task's lane is open").site) as _);
     }
 
     #[cold]
@@ -139,7 +152,7 @@ impl Core {
     }
 
     /// Queues a task whose home may be another worker.
-    #[inline]
+    #[inline(always)]
     pub(super) fn adopt(
         &mut self,
         shared: &Arc<Shared>,
@@ -148,7 +161,7 @@ impl Core {
         now: Nanos,
     ) {
         if usize::from(task.placement().worker) != self.index {
-            self.house(shared, &mut task, None);
+            self.rehouse(shared, &mut task);
         }
         self.scheduler.push(task, entry, now);
     }
@@ -187,10 +200,13 @@ impl Core {
 
     /// Disposes of a task that the scheduler has charged and no longer holds.
     #[inline(always)]
-    pub(super) fn settle(&mut self, task: Runnable, outcome: Outcome, now: Nanos) {
+    pub(super) fn settle(&mut self, mut task: Runnable, outcome: Outcome, now: Nanos) {
         match outcome {
             Outcome::Finished => self.bury(task),
             Outcome::Blocked => {
+                if !task.has_home() {
+                    self.house_for_sleep(&mut task);
+                }
                 if let Some(woken) = task.sleep() {
                     self.scheduler.push(woken, Entry::Woken, now);
                 }
@@ -201,7 +217,7 @@ impl Core {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn bury(&mut self, mut task: Runnable) {
         self.stats.finished.add(&task);
         let placement = *task.placement();

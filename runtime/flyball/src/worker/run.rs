@@ -15,6 +15,11 @@ use crate::threads::Hook;
 /// A busy worker looks at I/O and at its peers this often. A look costs about a microsecond.
 const CHORE_INTERVAL: Nanos = 50_000;
 
+/// While at least [`LONG_QUEUE`] tasks wait behind one that has gone to sleep, what the driver
+/// wakes would mostly wait behind them too. So it is turned this much less often.
+const QUEUED_CHORE_INTERVAL: Nanos = 4 * CHORE_INTERVAL;
+const LONG_QUEUE: usize = 16;
+
 /// Chores also follow this many polls, since polls on a virtual clock may take no time.
 const LONGEST_BATCH: u32 = 4096;
 
@@ -100,7 +105,15 @@ impl Seat {
         self.expects_long_poll.set(false);
         let mut now = self.synchronise();
         if forced || now >= self.next_turn.get() || self.shared.clock.is_paused() {
-            self.next_turn.set(now + CHORE_INTERVAL);
+            let is_queued =
+                self.is_draining.take() && self.worker().backlog.load(Relaxed) >= LONG_QUEUE;
+            self.next_turn.set(
+                now + if is_queued {
+                    QUEUED_CHORE_INTERVAL
+                } else {
+                    CHORE_INTERVAL
+                },
+            );
             if self.shared.driver().is_some() {
                 self.turn_driver(now, forced);
                 now = self.synchronise();
@@ -211,6 +224,10 @@ impl Seat {
                 || worker.signal.is_raised()
                 || poller.wants_control()
             {
+                self.is_draining.set(matches!(
+                    ended.outcome,
+                    Outcome::Blocked | Outcome::Finished
+                ));
                 return false;
             }
             next = self.pick(core);

@@ -44,6 +44,8 @@ pub(crate) struct Seat {
     pub(super) excused: Cell<Nanos>,
     /// When the worker next looks at I/O.
     pub(super) next_turn: Cell<Nanos>,
+    /// Whether the last batch ended with a task that left the queue.
+    pub(super) is_draining: Cell<bool>,
     _recycling: Recycling,
 }
 
@@ -65,6 +67,7 @@ impl Seat {
             expects_long_poll: Cell::new(false),
             excused: Cell::new(0),
             next_turn: Cell::new(0),
+            is_draining: Cell::new(false),
             _recycling: Recycling::start(),
         }
     }
