@@ -185,3 +185,32 @@ fn a_light_task_waits_for_one_poll_however_many_hogs_there_are() {
         assert!(worst <= us(500), "{worst:?} beside {hogs}");
     }
 }
+
+#[test]
+fn a_slow_request_among_equal_connections_keeps_its_place_in_line() {
+    const CONNECTIONS: u32 = 64;
+    let (usual, slow) = (us(10), us(100));
+    let longest_wait = run(async {
+        let connection = |index: u32| async move {
+            let mut longest_wait = us(0);
+            for request in 1..400 {
+                // The next request comes as the reply leaves, as in a closed loop.
+                let due = time::Instant::now();
+                time::sleep(us(1)).await;
+                if request > 50 {
+                    longest_wait = longest_wait.max(due.elapsed());
+                }
+                time::consume(if request % CONNECTIONS == index {
+                    slow
+                } else {
+                    usual
+                });
+            }
+            longest_wait
+        };
+        let tasks: flyball::JoinSet<_> = (0..CONNECTIONS).map(connection).collect();
+        tasks.join_all().await.into_iter().max().unwrap()
+    });
+    // All the others once, of which two can be slow.
+    assert_eq!(longest_wait, usual * (CONNECTIONS - 3) + slow * 2);
+}
