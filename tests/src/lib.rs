@@ -18,3 +18,8 @@ struct Readme;
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/scheduling.md")]
 struct Scheduling;
+
+/// The example of the control page, likewise.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/control.md")]
+struct Control;

@@ -1,7 +1,8 @@
 //! The paper's linear model: the plant τp = b + δb, under the cascade with no clamps.
 
+pub use crate::gains::check_stability;
 use crate::policies::Cascade;
-use crate::{Bcc, Gains, OutOfRange, Round, Standing};
+use crate::{Bcc, Gains, Round, Standing};
 
 /// A response has settled once it stays this close to its set point, the usual 2% band.
 const SETTLING_BAND: f64 = 0.02;
@@ -46,29 +47,9 @@ pub fn poles(gains: Gains) -> [Pole; 2] {
     })
 }
 
-/// Checks that every pole of both loops lies inside the unit circle.
-///
-/// # Errors
-///
-/// Names the first gain that is out of range, with the range that the other gains leave it.
-pub fn check_stability(gains: Gains) -> Result<(), OutOfRange> {
-    // The inner pole is 1 − k_pi. Jury's test on the round loop gives the other two ranges.
-    let ranges = [
-        ("k_pi", gains.k_pi, 2.0),
-        ("z_rr", gains.z_rr, 1.0),
-        ("k_rr", gains.k_rr, 4.0 / (gains.k_pi * (1.0 + gains.z_rr))),
-    ];
-    for (name, value, upper) in ranges {
-        if !(value > 0.0 && value < upper) {
-            let allowed = format!("above 0 and below {upper:.4} for the loop to be stable");
-            return Err(OutOfRange::new(name, value, allowed));
-        }
-    }
-    Ok(())
-}
-
 /// How the round's length answers a step in its set point.
 #[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
 pub struct StepResponse {
     /// The peak above the set point, as a fraction of the step.
     pub overshoot: f64,

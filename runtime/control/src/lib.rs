@@ -11,6 +11,8 @@
 #![forbid(unsafe_code)]
 
 pub mod analysis;
+// Hidden items are `flyball`'s interface to this crate, and may change in any release.
+#[doc(hidden)]
 pub mod balance;
 mod bcc;
 mod error;
@@ -19,6 +21,7 @@ mod intervention;
 mod keyed;
 pub mod policies;
 mod psc;
+#[doc(hidden)]
 pub mod scheduler;
 
 pub use bcc::{Bcc, Round, Standing};

@@ -62,6 +62,7 @@ pub trait Process: Send + 'static {
 
 /// One release of a periodic process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Job {
     /// When the job became ready.
     pub release: Nanos,
@@ -69,6 +70,17 @@ pub struct Job {
     pub deadline: Nanos,
     /// The work left, ρp: the declared or estimated work less the time used, down to zero.
     pub remaining: Nanos,
+}
+
+impl Job {
+    /// A job with the given times, as for testing a policy.
+    pub fn new(release: Nanos, deadline: Nanos, remaining: Nanos) -> Self {
+        Self {
+            release,
+            deadline,
+            remaining,
+        }
+    }
 }
 
 /// Why a process enters the queue.

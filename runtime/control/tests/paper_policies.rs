@@ -27,11 +27,8 @@ impl Process for Named {
     }
 
     fn job(&self) -> Option<Job> {
-        self.deadline.map(|deadline| Job {
-            release: self.release,
-            deadline,
-            remaining: self.work,
-        })
+        self.deadline
+            .map(|deadline| Job::new(self.release, deadline, self.work))
     }
 }
 

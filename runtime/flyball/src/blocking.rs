@@ -13,9 +13,9 @@ use std::time::{Duration, Instant};
 
 use slab::Slab;
 
-use crate::raw::{self, Info, Runnable, current};
+use crate::raw::{self, Info, JoinHandle, Runnable, current};
 use crate::sync::{Condvar, Mutex, MutexGuard, thread};
-use crate::task::JoinHandle;
+
 use crate::threads::join_by;
 
 type Callback = Box<dyn FnOnce() + Send>;

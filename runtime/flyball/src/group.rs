@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use flyball_control::OutOfRange;
 
+use crate::Handle;
+use crate::raw::{DEFAULT_WEIGHT, Info, JoinHandle};
 use crate::worker::{GroupSettings, context};
-use crate::{Handle, JoinHandle, task};
 
 /// A set of tasks that share one weight and one limit.
 ///
@@ -91,7 +92,7 @@ impl Group {
     pub fn builder(name: impl Into<String>) -> GroupBuilder {
         GroupBuilder {
             name: name.into(),
-            weight: 1,
+            weight: DEFAULT_WEIGHT,
             limit: None,
         }
     }
@@ -119,7 +120,7 @@ impl Group {
         F: Future + Send + 'static,
         F::Output: Send + 'static,
     {
-        task::Builder::new().group(self).spawn(future)
+        self.spawn_on(future, &Handle::current())
     }
 
     /// Starts a task in this group, on the runtime of `handle`.
@@ -129,7 +130,8 @@ impl Group {
         F: Future + Send + 'static,
         F::Output: Send + 'static,
     {
-        task::Builder::new().group(self).spawn_on(future, handle)
+        let info = Info::new(std::panic::Location::caller());
+        JoinHandle(handle.0.spawn(future, info, Some(&self.0)).into_join())
     }
 
     /// The group's name.

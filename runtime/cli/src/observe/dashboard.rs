@@ -20,10 +20,13 @@ impl Dashboard {
     }
 
     /// A program with very many tasks gives the same reading again, which changes nothing.
-    pub fn update(&mut self, reading: Reading) {
-        if reading.uptime > self.now.uptime {
+    /// Returns whether it was new.
+    pub fn update(&mut self, reading: Reading) -> bool {
+        let is_new = reading.uptime > self.now.uptime;
+        if is_new {
             self.before = Some(std::mem::replace(&mut self.now, reading));
         }
+        is_new
     }
 
     pub fn title(&self) -> String {
@@ -178,7 +181,7 @@ mod tests {
         let polls = |index| json!({"count": 1, "time": if index == 49 { used } else { SECOND }, "longest": 5});
         let group = |id| {
             json!({"id": id, "name": format!("g{id}"), "weight": 1, "limit": 0.5, "tasks": 1,
-                "polls": polls(id), "set_point": 0.3, "held": 0, "missed": 0})
+                "polls": polls(id), "set_point": 0.3, "held": 123_000_000, "wake_p99": 456_000, "missed": 0})
         };
         let location = |line| {
             json!({"location": format!("{}main.rs:{line}:1", "deep/".repeat(30)), "tasks": 1,

@@ -2,7 +2,8 @@
 
 use super::reading::{Nanos, Reading};
 
-const GAP: &str = "  ";
+/// Below this width columns are one space apart, not two, which leaves room for names.
+const ROOMY_WIDTH: usize = 100;
 
 /// Columns of figures, then one of text, which may be of any length.
 pub struct Grid {
@@ -35,11 +36,12 @@ impl Grid {
     /// Text that does not fit `width` loses its start, since a path is known by its end.
     pub fn lines(&self, width: usize, height: usize) -> Vec<String> {
         let shown = &self.rows[..height.min(self.height())];
+        let gap = if width < ROOMY_WIDTH { " " } else { "  " };
         let hidden = self.rows.len() - shown.len();
         let widest = |column: usize| shown.iter().map(|row| row[column].chars().count()).max();
         let line = |(index, row): (usize, &Vec<String>)| {
             let (text, figures) = row.split_last().expect("a grid has a column");
-            let pad = |(column, cell)| format!("{cell:>0$}{GAP}", widest(column).unwrap_or(0));
+            let pad = |(column, cell)| format!("{cell:>0$}{gap}", widest(column).unwrap_or(0));
             let line: String = figures.iter().enumerate().map(pad).collect();
             match index {
                 0 if hidden > 0 => format!("{line}{text} ({hidden} more)"),
@@ -127,7 +129,7 @@ mod tests {
         let grid = Grid::new(["n", "at"], ["100", "2", "3"].map(row));
         assert_eq!(
             grid.lines(15, 3),
-            ["  n  at (1 more)", "100  …path.rs:7", "  2  …path.rs:7"]
+            ["  n at (1 more)", "100 …/path.rs:7", "  2 …/path.rs:7"]
         );
         assert_eq!(grid.lines(0, 0), [""; 0]);
     }

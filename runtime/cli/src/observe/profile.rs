@@ -56,7 +56,10 @@ fn collect(directory: &Path) -> Result<Vec<Reading>> {
     for entry in fs::read_dir(directory)? {
         let path = entry?.path();
         if path.extension().is_some_and(|kind| kind == "json") {
-            readings.push(Reading::parse(&fs::read(path)?)?);
+            match Reading::parse(&fs::read(path)?) {
+                Ok(reading) => readings.push(reading),
+                Err(error) => report::error(&error),
+            }
         }
     }
     readings.sort_by_key(|reading| reading.pid);

@@ -89,8 +89,14 @@ pub struct Text(String);
 impl From<String> for Text {
     fn from(raw: String) -> Self {
         let spell = |character: char| match character {
-            '"' | '\'' | '\\' => character.to_string(),
-            _ => character.escape_debug().to_string(),
+            // The marks and separators that reorder or break a line.
+            '\u{61c}'
+            | '\u{200e}'
+            | '\u{200f}'
+            | '\u{2028}'..='\u{202e}'
+            | '\u{2066}'..='\u{2069}' => character.escape_unicode().to_string(),
+            _ if character.is_control() => character.escape_default().to_string(),
+            _ => character.to_string(),
         };
         Self(raw.chars().map(spell).collect())
     }

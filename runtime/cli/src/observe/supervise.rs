@@ -6,7 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::SignalsInfo;
 use signal_hook::iterator::exfiltrator::WithRawSiginfo;
@@ -61,6 +61,12 @@ pub fn run(command: &mut Command, mut on_survival: impl FnMut()) -> Result<ExitS
 /// Ends as the child did: by its signal, or with its code.
 pub fn end_like(status: ExitStatus) -> Result<ExitCode> {
     if let Some(signal) = status.signal() {
+        // A core dump of this process would overwrite the program's.
+        let none = Rlimit {
+            current: Some(0),
+            maximum: Some(0),
+        };
+        setrlimit(Resource::Core, none)?;
         signal_hook::low_level::emulate_default_handler(signal)?;
     }
     Ok(status

@@ -62,7 +62,7 @@ pub fn execute(args: impl Iterator<Item = OsString>) -> Result<ExitCode> {
         ratatui::restore();
         shown?;
     } else {
-        dashboard.update(readings.recv().context(ENDED)??);
+        while !dashboard.update(readings.recv().context(ENDED)??) {}
         let tables = dashboard.tables(usize::MAX, usize::MAX);
         let tables: Vec<_> = tables.iter().map(|lines| lines.join("\n")).collect();
         writeln!(

@@ -155,7 +155,12 @@ fn assert_names_the_culprit(profile: &str) {
     };
     let (busiest, first_stall) = (row_after("spawned at"), row_after("longest  task"));
     assert_has(busiest, &spawn_line("culprit"));
-    assert_eq!(busiest.split_whitespace().nth(1), Some("s"), "{profile}");
+    // A killed program's profile may lack the end of the poll, but has it as far as the stall.
+    let [amount, unit, ..] = busiest.split_whitespace().collect::<Vec<_>>()[..] else {
+        panic!("{profile}");
+    };
+    let is_most_of_it = unit == "ms" && amount.parse::<f64>().unwrap() >= 400.0;
+    assert!(unit == "s" || is_most_of_it, "{profile}");
     assert_has(first_stall, &spawn_line("culprit"));
     let innocent = profile
         .lines()
@@ -202,6 +207,21 @@ fn the_profile_names_a_hidden_sleep_however_the_program_ends() {
     assert!(child.wait().unwrap().success());
     assert_names_the_culprit(&std::io::read_to_string(printed).unwrap());
     assert_eq!(fs::read_dir(scene.temporary.path()).unwrap().count(), 0);
+}
+
+#[test]
+fn the_profile_names_a_stall_that_outlasts_main() {
+    let main = r#"fn main() {
+        let runtime = tokio::runtime::Runtime::new().unwrap();
+        let (started, has_started) = std::sync::mpsc::channel();
+        runtime.spawn(async move { (started.send(()), std::thread::park()) });
+        has_started.recv().unwrap();
+        runtime.shutdown_background();
+    }"#;
+    let scene = Scene::new("outlasting", TOKIO, main);
+    let mut run = scene.flyball("run -q --profile-tasks");
+    let profile = run.env("FLYBALL_STALL_THRESHOLD", "1ms").succeeds().stderr;
+    assert_has(&profile, "group default, src/main.rs:4:");
 }
 
 #[test]

@@ -1,4 +1,5 @@
-use crate::{Bcc, Gains, MICROSECOND, OutOfRange, Round, Standing, analysis};
+use crate::gains::check_stability;
+use crate::{Bcc, Gains, MICROSECOND, OutOfRange, Round, Standing};
 
 /// No budget, allotment or counted round exceeds this many τr°. It leaves the loop linear for
 /// ordinary steps, and keeps one huge poll from winding it up.
@@ -38,7 +39,7 @@ impl Cascade {
     ///
     /// Refuses gains that make the loop unstable.
     pub fn new(gains: Gains) -> Result<Self, OutOfRange> {
-        analysis::check_stability(gains)?;
+        check_stability(gains)?;
         Ok(Self {
             clamped: true,
             ..Self::unclamped(gains)

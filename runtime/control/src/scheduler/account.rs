@@ -1,6 +1,6 @@
 //! What the scheduler remembers about one process.
 
-use crate::{MICROSECOND, MILLISECOND, Nanos};
+use crate::{MICROSECOND, MILLISECOND, Nanos, Process};
 
 /// The bound on debt, and on credit. Polls up to this long are paid for in full; after a longer
 /// one the process is not held out for seconds.
@@ -16,6 +16,12 @@ const LIGHT_WORK: f64 = (50 * MICROSECOND) as f64;
 /// Debt also fades by this fraction of any sleep, so that an old one does not last for ever on
 /// a worker where no rounds pass. It is under a point of share.
 const FADE: f64 = 1.0 / 128.0;
+
+/// A process that has an [`Account`].
+pub trait Accounted: Process {
+    /// The process's account.
+    fn account(&mut self) -> &mut Account;
+}
 
 /// A process's state in the inner loop. It travels with the process, also between workers.
 #[derive(Clone, Debug, Default)]

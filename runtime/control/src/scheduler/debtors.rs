@@ -2,7 +2,7 @@
 
 use std::collections::BinaryHeap;
 
-use super::level::Accounted;
+use super::account::Accounted;
 use crate::MILLISECOND;
 use crate::keyed::Keyed;
 

@@ -1,8 +1,8 @@
 //! One group's tasks on one worker.
 
-use super::account::{Account, span};
-use super::level::{Accounted, Level};
-use super::{Group, Outcome, Task};
+use super::account::{Account, Accounted, span};
+use super::host::{Group, Outcome, Task};
+use super::level::Level;
 use crate::{Arrival, Job, MICROSECOND, MILLISECOND, Nanos, Process, Psc};
 
 /// Poll time is reported to a group's limit in batches of this much, which keeps the meter that
@@ -204,10 +204,11 @@ impl<T, Q, G> Lanes<T, Q, G> {
             .expect("a lane stays open while it has tasks")
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (usize, &Lane<T, Q, G>)> {
+    pub(super) fn iter_from(&self, first: usize) -> impl Iterator<Item = (usize, &Lane<T, Q, G>)> {
         self.0
             .iter()
             .enumerate()
+            .skip(first)
             .filter_map(|(index, lane)| Some((index, lane.as_deref()?)))
     }
 }

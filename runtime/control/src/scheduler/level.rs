@@ -5,9 +5,9 @@
 //! it is next met. So sleepers cost nothing, debtors wait in a heap keyed by the entitlement that
 //! clears them, and rounds in which nobody could run are passed in one step.
 
-use super::account::{Account, Stamp, lesser, span};
+use super::account::{Account, Accounted, Stamp, lesser, span};
 use super::debtors::Debtors;
-use crate::{Arrival, Bcc, Intervention, Nanos, Process, Psc, Round, Standing};
+use crate::{Arrival, Bcc, Intervention, Nanos, Psc, Round, Standing};
 
 /// A round is cut off this many τr° past its worst overrun, so that a process with a spent budget
 /// never waits for every long poll in the queue. Those not reached keep their place and credit.
@@ -19,12 +19,6 @@ const LEAST_WEIGHT: f64 = 1e-3;
 
 /// The entitlement restarts from zero past this, which keeps it precise for any uptime.
 const ENTITLEMENT_WRAP: f64 = (1_u64 << 40) as f64;
-
-/// A process that has an [`Account`].
-pub trait Accounted: Process {
-    /// The process's account.
-    fn account(&mut self) -> &mut Account;
-}
 
 /// How a process comes to be runnable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

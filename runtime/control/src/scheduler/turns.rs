@@ -15,6 +15,13 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         self.held.peek().map(|&Reverse((at, _))| at)
     }
 
+    /// Scales a group's weight on this worker, until its lane next runs out of work.
+    pub fn set_boost(&mut self, lane: usize, boost: f64) {
+        if let Some(lane) = self.lanes.get(lane) {
+            lane.boost = boost;
+        }
+    }
+
     /// Enters a lane that has got work into the groups' rounds.
     #[inline(never)]
     pub(super) fn compete(&mut self, index: usize, now: Nanos) {

@@ -13,6 +13,12 @@ use parking_lot::Mutex;
 
 use super::Id;
 
+/// Every runtime's default group has this lane.
+pub(crate) const DEFAULT_LANE: u32 = 0;
+
+/// The weight of a task or group that was given none.
+pub(crate) const DEFAULT_WEIGHT: u32 = 1;
+
 /// The parts of a task that are fixed when it is spawned.
 pub(crate) struct Info {
     pub(crate) id: Id,
@@ -71,8 +77,8 @@ impl Info {
         Self {
             id: Id::next(),
             location,
-            lane: 0,
-            weight: 1,
+            lane: DEFAULT_LANE,
+            weight: DEFAULT_WEIGHT,
             extra: None,
         }
     }

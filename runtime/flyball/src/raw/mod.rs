@@ -26,6 +26,7 @@
 mod cell;
 pub(crate) mod current;
 mod error;
+mod handles;
 mod id;
 mod info;
 mod join;
@@ -36,9 +37,10 @@ mod waker;
 
 pub(crate) use cell::{allocate, allocate_local};
 pub use error::JoinError;
+pub use handles::{AbortHandle, JoinHandle};
 pub use id::Id;
 pub use info::DeadlineStats;
-pub(crate) use info::{Extra, Info, PeriodicState};
+pub(crate) use info::{DEFAULT_LANE, DEFAULT_WEIGHT, Extra, Info, PeriodicState};
 pub(crate) use join::{Join, TaskRef};
 pub(crate) use recycle::Recycling;
 pub use runnable::Runnable;

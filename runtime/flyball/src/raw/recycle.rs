@@ -165,7 +165,7 @@ mod tests {
     #[test]
     fn a_block_is_kept_only_on_a_list_with_its_own_layout() {
         #[repr(align(64))]
-        struct Aligned<const SIZE: usize>(#[expect(dead_code)] [u8; SIZE]);
+        struct Aligned<const SIZE: usize>([u8; SIZE]);
 
         let block = |size, align| Layout::from_size_align(size, align).unwrap();
         assert_eq!(shape::<[u8; 250]>(), (block(256, 16), Some(15)));

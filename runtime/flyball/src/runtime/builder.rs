@@ -10,7 +10,7 @@ use flyball_control::{Bcc, Gains, Intervention, Nanos, OutOfRange, Psc, Round, n
 
 use super::{Handle, LocalOptions, LocalRuntime, Runtime, Stall, environment};
 use crate::driver::Driver;
-use crate::task::Runnable;
+use crate::raw::Runnable;
 use crate::threads::ThreadSettings;
 use crate::worker::{Config, Policies, Shared};
 
@@ -217,6 +217,7 @@ impl Builder {
     }
 
     /// Makes creating a timer panic, as it does on a tokio runtime without `enable_time`.
+    #[doc(hidden)] // For flyball-tokio.
     pub fn disable_time(&mut self) -> &mut Self {
         self.config.has_timers = false;
         self

@@ -9,8 +9,8 @@ use flyball_control::OutOfRange;
 
 use super::RuntimeMetrics;
 use super::builder::check_round;
-use crate::JoinHandle;
 use crate::driver::Driver;
+use crate::raw::JoinHandle;
 use crate::raw::{Info, LARGEST_INLINE_FUTURE};
 use crate::snapshot::Snapshot;
 use crate::worker::Shared;
@@ -83,6 +83,7 @@ impl Handle {
     }
 
     /// As [`enter`](Self::enter), with a guard that a thread's start hook can keep.
+    #[doc(hidden)] // For flyball-tokio.
     pub fn enter_owned(self) -> EnterGuard<'static> {
         self.make_current()
     }
@@ -201,6 +202,7 @@ impl Handle {
     }
 
     /// The driver that the runtime was built with.
+    #[doc(hidden)] // For flyball-tokio.
     pub fn driver(&self) -> Option<&dyn Driver> {
         self.0.driver()
     }

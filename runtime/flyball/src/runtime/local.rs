@@ -4,7 +4,7 @@ use std::panic::Location;
 use std::time::Duration;
 
 use super::{Builder, EnterGuard, Handle, Runtime, RuntimeMetrics};
-use crate::JoinHandle;
+use crate::raw::JoinHandle;
 use crate::raw::{Info, LARGEST_INLINE_FUTURE};
 
 /// Options for [`Builder::build_local`]. There are none yet.

@@ -18,9 +18,9 @@ pub use handle::{EnterGuard, Handle, Id, RuntimeFlavor, TryCurrentError};
 pub use local::{LocalOptions, LocalRuntime};
 pub use metrics::RuntimeMetrics;
 
-use crate::JoinHandle;
 #[cfg(feature = "trace")]
 pub use crate::outlets::trace::Trace;
+use crate::raw::JoinHandle;
 pub use crate::worker::Stall;
 use crate::worker::context::{self, Entered};
 

@@ -85,6 +85,8 @@ pub struct GroupSnapshot {
     pub tasks: usize,
     /// The polls of its tasks, finished ones included.
     pub polls: Polls,
+    /// The time so far of its polls that are still running.
+    pub current_polls: Duration,
     /// The share that weights, limits and reservations give it now. `None` if it has no work.
     pub set_point: Option<f64>,
     /// The share that it had in the window.

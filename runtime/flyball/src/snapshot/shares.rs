@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use flyball_control::balance::divide;
 
-use super::{Snapshot, WorkerSnapshot};
+use super::{GroupSnapshot, Snapshot, TaskSnapshot, WorkerSnapshot};
 
 impl Snapshot {
     /// Makes shares, and the workers' `busy`, cover only the time since `earlier`, which is a
@@ -19,7 +19,7 @@ impl Snapshot {
         let start = earlier.map_or(Duration::ZERO, |earlier| earlier.uptime);
         self.window = self.uptime.saturating_sub(start);
         let window = self.window;
-        // A poll is counted when it ends, so it can bring in time from before the window.
+        // A poll that the earlier snapshot just missed can bring in time from before the window.
         let fraction = |now: Duration, before: Option<Duration>, workers: usize| {
             let used = now.saturating_sub(before.unwrap_or_default());
             if window.is_zero() {
@@ -35,13 +35,16 @@ impl Snapshot {
             worker.busy = fraction(busy(worker), before.map(busy), 1);
         }
         let workers = self.workers.len();
+        let group_time = |group: &GroupSnapshot| group.polls.time + group.current_polls;
+        let task_time =
+            |task: &TaskSnapshot| task.polls.time + task.current_poll.unwrap_or_default();
         for group in &mut self.groups {
             let before = earlier.and_then(|earlier| find(&earlier.groups, group.id, |it| it.id));
-            group.share = fraction(group.polls.time, before.map(|it| it.polls.time), workers);
+            group.share = fraction(group_time(group), before.map(group_time), workers);
         }
         for task in &mut self.tasks {
             let before = earlier.and_then(|earlier| find(&earlier.tasks, task.id, |it| it.id));
-            task.share = fraction(task.polls.time, before.map(|it| it.polls.time), workers);
+            task.share = fraction(task_time(task), before.map(task_time), workers);
         }
     }
 
@@ -57,6 +60,7 @@ impl Snapshot {
                 continue;
             };
             self.groups[index].tasks += 1;
+            self.groups[index].current_polls += task.current_poll.unwrap_or_default();
             match task.set_point {
                 Some(share) => reserved[index] += share * workers,
                 None if task.runnable && Some(task.id) != observer => competing[index].push(task),

@@ -2,7 +2,7 @@ use std::panic::Location;
 
 use super::JoinHandle;
 use crate::group::check_weight;
-use crate::raw::{Extra, Info};
+use crate::raw::{DEFAULT_WEIGHT, Extra, Info};
 use crate::{Group, Handle};
 
 /// Spawns a task with a name, a weight or a group.
@@ -89,7 +89,7 @@ impl<'a> Builder<'a> {
     #[track_caller]
     fn info(self) -> Info {
         Info {
-            weight: self.weight.unwrap_or(1),
+            weight: self.weight.unwrap_or(DEFAULT_WEIGHT),
             extra: self.name.map(|name| {
                 Box::new(Extra {
                     name: Some(name.into()),

@@ -2,7 +2,7 @@
 
 mod blocking;
 mod builder;
-mod join;
+
 mod join_set;
 mod local_set;
 mod unconstrained;
@@ -12,13 +12,13 @@ use std::panic::Location;
 
 pub use blocking::{block_in_place, spawn_blocking};
 pub use builder::Builder;
-pub use join::{AbortHandle, JoinHandle};
+
 pub use join_set::JoinSet;
 pub use local_set::{LocalEnterGuard, LocalSet, spawn_local};
 pub use unconstrained::{Unconstrained, unconstrained};
 pub use yielding::{checkpoint, yield_now};
 
-pub use crate::raw::{Id, JoinError, Runnable};
+pub use crate::raw::{AbortHandle, Id, JoinError, JoinHandle, Runnable};
 use crate::raw::{Info, LARGEST_INLINE_FUTURE, current};
 use crate::runtime::no_runtime;
 use crate::worker::context;

@@ -16,9 +16,10 @@ use flyball_control::scheduler::{Entry, Group, Outcome, Task};
 
 use super::Shared;
 use super::context::{self, Entered};
-use super::core::Polling;
+
 use super::run::{Batch, Poller};
 use super::seat::{Activity, Seat};
+use super::stats::Polling;
 use crate::raw::current::Scope;
 use crate::raw::{self, Extra, Id, Info, Polled, Runnable, TaskRef};
 use crate::signal::Signal;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use flyball_control::policies::{Cascade, DeadlineFirst, EveryRound};
 use flyball_control::{Arrival, Bcc, Intervention, Nanos, Psc, Round};
 
-use super::Stall;
+use super::stall::Stall;
 use crate::driver::Driver;
 use crate::raw::Runnable;
 use crate::threads::{Hook, ThreadSettings};

@@ -8,9 +8,9 @@ use slab::Slab;
 
 use super::Shared;
 use super::config::{Config, Queue};
-use super::groups::{DEFAULT_LANE, GroupSettings, Lane, Site};
-use super::stats::{LaneStats, WorkerStats};
-use crate::raw::{Finished, Id, Placement, Runnable, TaskRef};
+use super::groups::{GroupSettings, Lane, Site};
+use super::stats::{LaneStats, Polling, WorkerStats};
+use crate::raw::{DEFAULT_LANE, Finished, Id, Placement, Runnable, TaskRef};
 
 /// Lanes of groups that have gone are first looked for when this many are open, and after that
 /// each time the number doubles.
@@ -28,18 +28,12 @@ pub(super) struct Core {
     /// The worker that the running task should move to when its poll ends.
     pub(super) eviction: Option<(Id, usize)>,
     pub(super) stats: WorkerStats,
+    #[cfg(feature = "trace")]
+    pub(super) recording: Option<Box<super::recording::Recording>>,
     /// Set at shutdown. Nothing enters a closed core.
     pub(super) closed: bool,
     open_lanes: usize,
     next_sweep: usize,
-}
-
-/// The poll that the worker's thread is in.
-#[derive(Clone, Copy)]
-pub(super) struct Polling {
-    pub(super) task: Id,
-    pub(super) placement: Placement,
-    pub(super) since: Nanos,
 }
 
 impl Core {
@@ -58,6 +52,8 @@ impl Core {
             polling: None,
             eviction: None,
             stats: WorkerStats::default(),
+            #[cfg(feature = "trace")]
+            recording: None,
             closed: false,
             open_lanes: 0,
             next_sweep: FIRST_SWEEP,
@@ -171,7 +167,7 @@ impl Core {
     #[cfg_attr(not(feature = "trace"), expect(unused_variables))]
     pub(super) fn record(&mut self, task: &mut Runnable, used: Nanos, now: Nanos) {
         #[cfg(feature = "trace")]
-        if self.stats.recording.is_some() {
+        if self.recording.is_some() {
             self.trace_poll(task, used, now);
         }
         let budget = task.account().budget();

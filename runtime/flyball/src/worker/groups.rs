@@ -13,9 +13,7 @@ use slab::Slab;
 
 use super::Shared;
 use super::stats::{GroupTotals, LaneStats};
-
-/// Every runtime's default group has this lane.
-pub(super) const DEFAULT_LANE: u32 = 0;
+use crate::raw::{DEFAULT_LANE, DEFAULT_WEIGHT};
 
 /// The lanes of the other groups, less one. They are reused, so that tables of lanes stay dense.
 static LANES: Mutex<Slab<()>> = Mutex::new(Slab::new());
@@ -54,7 +52,7 @@ impl GroupSettings {
             id: 0,
             name: "default".to_owned(),
             location: None,
-            weight: 1.into(),
+            weight: DEFAULT_WEIGHT.into(),
             limit: 0.into(),
         }
     }
@@ -163,6 +161,15 @@ impl Lane {
     /// Whether the group has no task here and the user has no handle to it.
     pub(super) fn is_gone(&self) -> bool {
         Arc::strong_count(&self.site) == 1 && Arc::strong_count(self.settings()) == 1
+    }
+}
+
+impl GroupTotals {
+    pub(super) fn of(lane: &LaneReport<'_, Lane>) -> Self {
+        Self {
+            lanes: lane.group.stats.clone(),
+            held_time: lane.held_time,
+        }
     }
 }
 

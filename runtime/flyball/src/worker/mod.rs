@@ -16,6 +16,7 @@ mod core;
 mod crew;
 mod groups;
 mod idle;
+mod in_poll;
 mod lock;
 #[cfg(all(test, flyball_loom))]
 mod models;
@@ -24,9 +25,12 @@ mod monitor;
 mod observer;
 #[cfg(feature = "trace")]
 mod recorder;
+#[cfg(feature = "trace")]
+mod recording;
 mod run;
 mod seat;
 mod shutdown;
+mod stall;
 mod stats;
 mod steal;
 mod submit;
@@ -44,12 +48,13 @@ use self::crew::Crew;
 pub(crate) use self::groups::GroupSettings;
 use self::groups::GroupTable;
 use self::idle::Idle;
+pub(crate) use self::in_poll::{is_last_poll, run_nested_polls, slot_is_over};
 use self::lock::Lock;
 use self::monitor::Monitor;
-pub use self::monitor::Stall;
 #[cfg(feature = "trace")]
-pub(crate) use self::recorder::{Event, Recording};
+pub(crate) use self::recording::{Event, Recording};
 use self::shutdown::Graveyard;
+pub use self::stall::Stall;
 use self::submit::Inbox;
 use crate::blocking::Pool;
 use crate::clock::Clock;
@@ -102,28 +107,6 @@ pub(crate) struct PeriodicLoad {
 pub(crate) fn next_runtime_id() -> u64 {
     static NEXT: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(1);
     NEXT.fetch_add(1, Relaxed)
-}
-
-/// Whether the task that is being polled should give way.
-pub(crate) fn slot_is_over() -> bool {
-    context::with_seat(|seat| seat.interrupt_if_due()).unwrap_or(false)
-}
-
-/// Whether this thread is polling a task of a runtime that is shutting down.
-pub(crate) fn is_last_poll() -> bool {
-    context::with_seat(|seat| seat.shared.is_closing()).unwrap_or(false)
-}
-
-/// Calls `poll_next` until it returns `false`, from inside a poll, for tasks that are part of it.
-///
-/// The driver sets each of them up afresh. With one cooperative budget between them, the first
-/// could spend it all, every time.
-pub(crate) fn run_nested_polls(mut poll_next: impl FnMut() -> bool) {
-    let driver = context::with_runtime(|shared| shared.config.driver.clone()).flatten();
-    match driver.filter(|_| context::entered() != context::Entered::No) {
-        Some(driver) => driver.allow_blocking(&mut || driver.run_polls(&mut poll_next)),
-        None => without_driver(&mut poll_next),
-    }
 }
 
 impl Shared {

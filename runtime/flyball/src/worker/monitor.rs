@@ -1,18 +1,18 @@
 //! The thread that watches the workers: it reports and relieves stalls, and runs the balance
 //! loop. It sleeps for as long as they all do.
 
-use std::panic::Location;
+use std::io;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
-use std::{fmt, io};
 
 use flyball_control::Nanos;
 
 use super::Shared;
 use super::balance::Balance;
-use super::core::Polling;
-use crate::raw::{Id, TaskRef, contain_panic};
+use super::stall::Stall;
+use super::stats::Polling;
+use crate::raw::{TaskRef, contain_panic};
 use crate::signal::Signal;
 use crate::sync::{AtomicBool, Mutex, thread};
 
@@ -31,38 +31,6 @@ pub(super) struct Monitor {
     active: std::sync::atomic::AtomicBool,
     thread: Mutex<Option<thread::JoinHandle<()>>>,
     pub(super) observer: OnceLock<fn(&Stall)>,
-}
-
-/// A poll that has outlasted the stall threshold, and is still running.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Stall {
-    /// The task.
-    pub task: Id,
-    /// Its name.
-    pub name: Option<Arc<str>>,
-    /// The name of its group.
-    pub group: String,
-    /// Where it was spawned.
-    pub location: &'static Location<'static>,
-    /// The worker that it is on.
-    pub worker: usize,
-    /// How long the poll has run so far.
-    pub elapsed: Duration,
-}
-
-impl fmt::Display for Stall {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "task {}", self.task)?;
-        if let Some(name) = &self.name {
-            write!(f, " {name:?}")?;
-        }
-        write!(
-            f,
-            " of group {:?}, spawned at {}, has been in one poll for {:.1?}",
-            self.group, self.location, self.elapsed
-        )
-    }
 }
 
 impl Monitor {

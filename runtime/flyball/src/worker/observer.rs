@@ -2,10 +2,13 @@
 
 use std::time::Duration;
 
-use super::{Shared, Stall};
+use flyball_control::Nanos;
 
-/// A worker charges a task's last poll within microseconds, unless it is descheduled. It gets
-/// this many naps, since the task could also be the one that waits.
+use super::{Shared, Stall};
+use crate::raw::{Id, current};
+
+/// Many times the default stall threshold. The wait is bounded since a poll may be waiting for
+/// shutdown itself.
 const MOST_NAPS: usize = 100;
 const NAP: Duration = Duration::from_millis(1);
 
@@ -19,23 +22,28 @@ impl Shared {
         self.monitor.observer.get().is_some()
     }
 
-    /// Waits for the tasks that are complete but not yet charged, which a snapshot leaves out.
-    /// Whoever awaited one may already be ending the program.
-    pub(crate) fn wait_for_ending_tasks(&self) {
-        let mut polls = Vec::new();
-        for worker in &self.workers {
-            let core = worker.core.lock();
-            polls.extend(core.polling.iter().chain(&core.stats.relieved));
-        }
+    /// Waits briefly for the polls that are running, other than the caller's. A snapshot leaves
+    /// out a task that is complete but not yet charged, and a stall takes time to be found.
+    pub(crate) fn wait_for_running_polls(&self) {
+        let mut polls = self.running_polls();
+        polls.retain(|&(task, _)| Some(task) != current::id());
         for _ in 0..MOST_NAPS {
-            polls.retain(|&poll| {
-                self.polled_task(poll)
-                    .is_some_and(|task| task.is_complete())
-            });
+            let running = self.running_polls();
+            polls.retain(|poll| running.contains(poll));
             if polls.is_empty() {
                 return;
             }
             std::thread::sleep(NAP);
         }
+    }
+
+    fn running_polls(&self) -> Vec<(Id, Nanos)> {
+        let mut polls = Vec::new();
+        for worker in &self.workers {
+            let core = worker.core.lock();
+            let running = core.polling.iter().chain(&core.stats.relieved);
+            polls.extend(running.map(|poll| (poll.task, poll.since)));
+        }
+        polls
     }
 }

@@ -6,9 +6,10 @@ use std::time::Duration;
 use flyball_control::scheduler::{Accounted, Outcome};
 use flyball_control::{Nanos, nanos};
 
-use super::core::{Core, Polling};
+use super::core::Core;
 use super::lock::Guard;
 use super::seat::{Activity, Seat};
+use super::stats::Polling;
 use crate::raw::{Polled, Runnable, contain_panic};
 use crate::threads::Hook;
 

@@ -6,10 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use flyball_control::Nanos;
 
-use super::groups::{DEFAULT_LANE, GroupSettings};
+use super::groups::GroupSettings;
 use super::{Shared, Worker};
 use crate::clock::{Clock, Stopwatch};
-use crate::raw::{DeadlineStats, Recycling};
+use crate::raw::{DEFAULT_LANE, DeadlineStats, Recycling};
 
 /// What the thread of a worker is doing, as far as a wake or a spawn on it needs to know.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -4,12 +4,9 @@ use std::collections::HashMap;
 use std::panic::Location;
 use std::time::Duration;
 
-use flyball_control::scheduler::LaneReport;
 use flyball_control::{Nanos, Round};
 
-use super::core::Polling;
-use super::groups::Lane;
-use crate::raw::{DeadlineStats, Runnable};
+use crate::raw::{DeadlineStats, Id, Placement, Runnable};
 use crate::snapshot::Percentiles;
 
 /// Delays are counted in four buckets for each power of two, which is precise to an eighth.
@@ -51,13 +48,6 @@ pub(super) struct GroupTotals {
 }
 
 impl GroupTotals {
-    pub(super) fn of(lane: &LaneReport<'_, Lane>) -> Self {
-        Self {
-            lanes: lane.group.stats.clone(),
-            held_time: lane.held_time,
-        }
-    }
-
     pub(super) fn add(&mut self, other: &Self) {
         let (ours, theirs) = (&mut self.lanes, &other.lanes);
         let polls = theirs.totals;
@@ -114,6 +104,14 @@ impl Histogram {
     }
 }
 
+/// The poll that the worker's thread is in.
+#[derive(Clone, Copy)]
+pub(super) struct Polling {
+    pub(super) task: Id,
+    pub(super) placement: Placement,
+    pub(super) since: Nanos,
+}
+
 #[derive(Default)]
 pub(super) struct WorkerStats {
     /// The sum of its poll times.
@@ -124,8 +122,6 @@ pub(super) struct WorkerStats {
     pub(super) stalls: u64,
     /// Stalled polls that lost the worker to another thread, and are still running.
     pub(super) relieved: Vec<Polling>,
-    #[cfg(feature = "trace")]
-    pub(super) recording: Option<Box<super::Recording>>,
 }
 
 /// Tasks that have ended, summed by where they were spawned, which bounds the memory.
@@ -174,6 +170,11 @@ impl FinishedTasks {
                 self.sums.len() - 1
             });
     }
+}
+
+/// A budget for a report, if it is one that bounds anything.
+pub(super) fn budget(nanos: f32) -> Option<Duration> {
+    (nanos > 0.0 && nanos.is_finite()).then(|| Duration::from_nanos(nanos as Nanos))
 }
 
 #[cfg(all(test, not(flyball_loom)))]

@@ -11,11 +11,13 @@ use flyball_control::Nanos;
 use flyball_control::scheduler::Entry;
 
 use super::core::Core;
-use super::groups::{DEFAULT_LANE, GroupSettings, Site};
+use super::groups::{GroupSettings, Site};
 use super::lock::Guard;
 use super::seat::{Activity, Seat};
 use super::{Shared, context};
-use crate::raw::{self, Info, Join, LARGEST_INLINE_FUTURE, Runnable, Schedule, TaskRef};
+use crate::raw::{
+    self, DEFAULT_LANE, Info, Join, LARGEST_INLINE_FUTURE, Runnable, Schedule, TaskRef,
+};
 
 #[derive(Default)]
 pub(super) struct Inbox {

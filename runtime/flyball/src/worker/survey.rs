@@ -10,7 +10,7 @@ use std::time::Duration;
 use flyball_control::Nanos;
 
 use super::groups::GroupSettings;
-use super::stats::{GroupTotals, PollTotals};
+use super::stats::{GroupTotals, PollTotals, budget};
 use super::{Shared, Worker, context};
 use crate::raw::TaskRef;
 use crate::snapshot::{
@@ -151,7 +151,7 @@ impl Shared {
                 LANES_AT_A_TIME,
                 |start, chunk| {
                     let core = worker.core.lock();
-                    let mut lanes = core.scheduler.lanes().skip_while(|it| it.lane < start);
+                    let mut lanes = core.scheduler.lanes_from(start);
                     chunk.extend(lanes.by_ref().take(LANES_AT_A_TIME).map(|it| {
                         (
                             Arc::clone(it.group.settings()),
@@ -251,6 +251,7 @@ fn describe_group(found: FoundGroup) -> GroupSnapshot {
         limit: settings.limit(),
         tasks: 0,
         polls: describe_polls(totals.lanes.totals),
+        current_polls: Duration::ZERO,
         set_point: None,
         share: 0.0,
         budget,
@@ -266,8 +267,4 @@ fn describe_polls(totals: PollTotals) -> Polls {
         time: Duration::from_nanos(totals.time),
         longest: Duration::from_nanos(totals.longest),
     }
-}
-
-pub(super) fn budget(nanos: f32) -> Option<Duration> {
-    (nanos > 0.0 && nanos.is_finite()).then(|| Duration::from_nanos(nanos as Nanos))
 }

@@ -57,7 +57,15 @@ fn a_stall_is_reported_once_while_it_runs_and_shows_in_a_snapshot() {
         );
         assert!(stall.elapsed >= ms(2));
         assert!(!stall.to_string().contains(char::is_control));
-        assert!(task(&snapshot, AWKWARD_NAME).current_poll.unwrap() >= ms(20));
+        let stalled = task(&snapshot, AWKWARD_NAME);
+        assert!(stalled.current_poll.unwrap() >= ms(20));
+        let group = snapshot
+            .groups
+            .iter()
+            .find(|it| it.name == "batch")
+            .unwrap();
+        assert_eq!(Some(group.current_polls), stalled.current_poll);
+        assert!(group.share > 0.0 && group.share == stalled.share);
     }
 }
 

@@ -15,6 +15,7 @@ pub use real_tokio::task::coop::{
 pin_project! {
     /// The future that [`unconstrained`] returns.
     #[must_use = "futures do nothing unless polled"]
+    #[derive(Debug)]
     pub struct Unconstrained<F> {
         #[pin]
         future: F,

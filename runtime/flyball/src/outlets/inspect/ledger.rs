@@ -45,11 +45,13 @@ pub(super) struct Reading {
 }
 
 impl Watched {
+    fn is(&self, shared: &Arc<Shared>) -> bool {
+        self.shared.as_ptr() == Arc::as_ptr(shared)
+    }
+
     /// A snapshot can leave out a task that is just ending, so totals are only ever raised.
-    fn update(&mut self) -> Option<(u64, Snapshot)> {
-        let shared = self.shared.upgrade()?;
-        let snapshot = shared.snapshot();
-        for sum in snapshot.by_location() {
+    fn raise(&mut self, sums: Vec<LocationSnapshot>) {
+        for sum in sums {
             let known = self.locations.entry(sum.location.clone());
             let known = known.or_insert_with(|| sum.clone());
             known.tasks = known.tasks.max(sum.tasks);
@@ -57,16 +59,32 @@ impl Watched {
             known.polls.time = known.polls.time.max(sum.polls.time);
             known.polls.longest = known.polls.longest.max(sum.polls.longest);
         }
-        Some((shared.id, snapshot))
     }
+}
 
-    /// Catches up with the tasks that the next snapshot could leave out, when none will follow it.
-    fn settle(&mut self) {
-        self.update();
-        if let Some(shared) = self.shared.upgrade() {
-            shared.wait_for_ending_tasks();
-        }
+fn live_runtimes() -> Vec<Arc<Shared>> {
+    let runtimes = RUNTIMES.lock();
+    runtimes
+        .live
+        .iter()
+        .filter_map(|watched| watched.shared.upgrade())
+        .collect()
+}
+
+/// Takes the snapshot unlocked, so that building or dropping a runtime does not wait for a report.
+fn update(shared: &Arc<Shared>) -> Snapshot {
+    let snapshot = shared.snapshot();
+    let sums = snapshot.by_location();
+    if let Some(watched) = RUNTIMES.lock().live.iter_mut().find(|it| it.is(shared)) {
+        watched.raise(sums);
     }
+    snapshot
+}
+
+/// Catches up with the tasks that the next snapshot could leave out, when none will follow it.
+fn catch_up(shared: &Arc<Shared>) {
+    update(shared);
+    shared.wait_for_running_polls();
 }
 
 pub(super) fn add(shared: &Arc<Shared>) {
@@ -78,11 +96,10 @@ pub(super) fn add(shared: &Arc<Shared>) {
 }
 
 pub(super) fn retire(shared: &Arc<Shared>) {
+    catch_up(shared);
+    update(shared);
     let Runtimes { live, retired } = &mut *RUNTIMES.lock();
-    let is_it = |watched: &mut Watched| watched.shared.as_ptr() == Arc::as_ptr(shared);
-    for mut watched in live.extract_if(.., is_it) {
-        watched.settle();
-        watched.update();
+    for watched in live.extract_if(.., |it| it.is(shared)) {
         *retired =
             LocationSnapshot::merge(retired.drain(..).chain(watched.locations.into_values()));
     }
@@ -90,7 +107,7 @@ pub(super) fn retire(shared: &Arc<Shared>) {
 
 /// Prepares for the last reading of the process.
 pub(super) fn settle() {
-    RUNTIMES.lock().live.iter_mut().for_each(Watched::settle);
+    live_runtimes().iter().for_each(catch_up);
 }
 
 /// Returns whether the stall is the first of its location.
@@ -113,14 +130,17 @@ pub(super) fn add_stall(stall: &Stall) -> bool {
 
 pub(super) fn read() -> Reading {
     let stalls = STALLS.lock().clone();
-    let Runtimes { live, retired } = &mut *RUNTIMES.lock();
-    let runtimes = live.iter_mut().filter_map(Watched::update).collect();
+    let runtimes = live_runtimes()
+        .iter()
+        .map(|it| (it.id, update(it)))
+        .collect();
     let uptime = START.elapsed();
+    let Runtimes { live, retired } = &*RUNTIMES.lock();
     let current = live.iter().flat_map(|watched| watched.locations.values());
     Reading {
         uptime,
         runtimes,
-        locations: LocationSnapshot::merge(current.chain(&*retired).cloned()),
+        locations: LocationSnapshot::merge(current.chain(retired).cloned()),
         stalls,
     }
 }

@@ -9,10 +9,11 @@ mod profile;
 mod report;
 mod socket;
 
+use std::io::{self, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{env, io};
+use std::{env, fmt};
 
 use flyball_control::OutOfRange;
 
@@ -61,10 +62,10 @@ impl Request {
         if self.socket
             && let Err(error) = socket::listen()
         {
-            eprintln!("flyball: {INSPECT} is set, but {error}");
+            complain(format_args!("{INSPECT} is set, but {error}"));
         }
         if let Some(Err(error)) = self.profile.map(profile::start) {
-            eprintln!("flyball: could not start the profile: {error}");
+            complain(format_args!("could not start the profile: {error}"));
         }
     }
 }
@@ -96,4 +97,9 @@ fn note_stall(stall: &Stall) {
 
 fn rest_after(cost: Duration) -> Duration {
     (cost * REST_FACTOR).clamp(REST_RANGE.0, REST_RANGE.1)
+}
+
+/// Unlike `eprintln!`, this does not panic if standard error is closed.
+fn complain(message: fmt::Arguments<'_>) {
+    _ = writeln!(io::stderr(), "flyball: {message}");
 }

@@ -8,7 +8,7 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 use std::{fs, io, process, thread};
 
-use super::{ledger, os, report, rest_after};
+use super::{complain, ledger, os, report, rest_after};
 
 /// How long an exit waits for the last report. The exiting thread may hold a lock that it needs.
 const EXIT_PATIENCE: Duration = Duration::from_secs(2);
@@ -70,9 +70,9 @@ fn keep_writing(directory: &Path, queue: &Receiver<Write>) {
             // The collector has gone, and has taken its directory with it.
             Err(error) if error.kind() == io::ErrorKind::NotFound => return,
             Err(error) => {
-                return eprintln!(
-                    "flyball: the profile stops here: could not write {path:?}: {error}"
-                );
+                return complain(format_args!(
+                    "the profile stops here: could not write {path:?}: {error}"
+                ));
             }
         }
     }

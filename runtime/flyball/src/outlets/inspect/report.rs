@@ -80,7 +80,7 @@ fn group(group: &GroupSnapshot, workers: usize) -> String {
         weight: group.weight,
         limit: or_null(group.limit),
         tasks: group.tasks,
-        polls: polls(group.polls),
+        polls: polls(Polls { time: group.polls.time + group.current_polls, ..group.polls }),
         set_point: or_null(group.set_point.map(|share| share * workers as f64)),
         wake_p99: time_or_null(group.wake_delay.map(|delay| delay.p99)),
         held: group.held_time.as_nanos(),

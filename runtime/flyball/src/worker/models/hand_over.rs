@@ -66,16 +66,26 @@ fn hand_over_against_a_spawn_from_the_poll() {
     });
 }
 
+/// The poll spawns as it loses the worker, and does not return until the child has run.
+#[test]
+fn hand_over_against_a_child_that_the_poll_waits_for() {
+    block_while_losing_the_worker(|| async { crate::spawn(async {}).await.unwrap() });
+}
+
 /// The poll sets a timer as it loses the worker, and does not return until that has fired.
 #[test]
 fn hand_over_against_a_timer_from_the_poll() {
-    check(Three, || {
+    block_while_losing_the_worker(|| async { sleep(Duration::from_millis(1)).await });
+}
+
+fn block_while_losing_the_worker<F: Future<Output = ()> + 'static>(future: fn() -> F) {
+    check(Three, move || {
         let rig = Rig::new(1);
         let polling = Arc::new(Signal::new(None));
         let announce = Arc::clone(&polling);
         let task = rig.spawn_at(0, async move {
             announce.raise();
-            block_unannounced(sleep(Duration::from_millis(1)));
+            block_unannounced(future());
         });
         rig.start();
         polling.park(None);

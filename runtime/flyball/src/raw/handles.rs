@@ -1,9 +1,11 @@
+//! The public handles of a task.
+
 use std::fmt;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use crate::raw::{Id, Join, JoinError, TaskRef};
+use super::{Id, Join, JoinError, TaskRef};
 
 /// Awaits a task's output. Dropping it detaches the task, which runs on.
 pub struct JoinHandle<T>(pub(crate) Join<T>);
