@@ -1,10 +1,9 @@
 //! What `top` shows: a program's latest reading, with rates since the one before.
 
-use std::cmp::Reverse;
 use std::collections::HashMap;
 
-use super::grid::{Grid, or_dash, percent, time};
-use super::reading::{Nanos, Reading, Runtime};
+use super::grid::{Grid, largest_first, or_dash, percent, time};
+use super::reading::{Reading, Runtime};
 
 const NANOS_PER_SECOND: f64 = 1e9;
 
@@ -108,7 +107,7 @@ impl Dashboard {
             "missed",
             "group",
         ];
-        Grid::new(headings, busiest_first(rows))
+        Grid::new(headings, largest_first(rows))
     }
 
     fn locations(&self) -> Grid {
@@ -138,7 +137,7 @@ impl Dashboard {
             "longest",
             "spawned at",
         ];
-        Grid::new(headings, busiest_first(rows.collect()))
+        Grid::new(headings, largest_first(rows.collect()))
     }
 
     fn earlier(&self, runtime: &Runtime) -> Option<&Runtime> {
@@ -161,11 +160,6 @@ impl Dashboard {
             _ => format!("{}/{name}", runtime.name),
         }
     }
-}
-
-fn busiest_first<T>(mut rows: Vec<(Nanos, T)>) -> impl Iterator<Item = T> {
-    rows.sort_by_key(|&(used, _)| Reverse(used));
-    rows.into_iter().map(|(_, row)| row)
 }
 
 #[cfg(test)]

@@ -1,5 +1,7 @@
 //! Tables as lines of text, and the figures in them.
 
+use std::cmp::Reverse;
+
 use super::reading::{Nanos, Reading};
 
 /// Below this width columns are one space apart, not two, which leaves room for names.
@@ -55,23 +57,34 @@ impl Grid {
         shown.iter().enumerate().map(line).collect()
     }
 
-    /// The locations whose tasks have stalled, in the order in which they first did.
+    /// The locations whose tasks have stalled, longest first: a busy machine stalls any task briefly.
     pub fn of_stalls(reading: &Reading) -> Self {
         let rows = reading.stalls.iter().map(|stalls| {
             let mut locations = reading.locations.iter();
             let sum = locations.find(|sum| sum.location == stalls.location);
-            let longest = sum.map_or(0, |sum| sum.polls.longest);
+            let longest = sum
+                .map_or(0, |sum| sum.polls.longest)
+                .max(stalls.found_after);
             let name = stalls.name.as_ref().map(|name| format!("{name}, "));
             let (name, path) = (name.unwrap_or_default(), stalls.location.short_path());
-            [
+            let row = [
                 stalls.count.to_string(),
                 time(stalls.first_at),
-                time(longest.max(stalls.found_after)),
+                time(longest),
                 format!("{name}group {}, {path}", stalls.group),
-            ]
+            ];
+            (longest, row)
         });
-        Self::new(["stalls", "first at", "longest", "task"], rows)
+        Self::new(
+            ["stalls", "first at", "longest", "task"],
+            largest_first(rows.collect()),
+        )
     }
+}
+
+pub fn largest_first<T>(mut rows: Vec<(Nanos, T)>) -> impl Iterator<Item = T> {
+    rows.sort_by_key(|&(time, _)| Reverse(time));
+    rows.into_iter().map(|(_, row)| row)
 }
 
 fn tail(text: &str, room: usize) -> String {
