@@ -6,7 +6,7 @@ use super::{Cell, Record, Report, Section};
 
 const STYLE: &str = include_str!("style.css");
 
-/// With more sections than this, each starts folded.
+/// With more sections than this, only the first that have figures start unfolded.
 const MAX_OPEN_SECTIONS: usize = 6;
 
 pub fn render(report: &Report) -> String {
@@ -18,11 +18,16 @@ pub fn render(report: &Report) -> String {
         .map(|note| format!("<p>{}</p>\n", escape(note)))
         .collect();
     let results = table(report.table_for_people());
-    let open = report.sections.len() <= MAX_OPEN_SECTIONS;
+    let are_few = report.sections.len() <= MAX_OPEN_SECTIONS;
+    let mut opened = 0;
     let sections: String = report
         .sections
         .iter()
-        .map(|each| section(each, open))
+        .map(|each| {
+            let open = (are_few || !each.figures.is_empty()) && opened < MAX_OPEN_SECTIONS;
+            opened += usize::from(open);
+            section(each, open)
+        })
         .collect();
     format!(
         "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\

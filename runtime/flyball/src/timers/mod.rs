@@ -1,13 +1,13 @@
 //! One worker's timers. Any thread may set and cancel them, and the worker fires them.
 
-mod heap;
+mod queue;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 
 use flyball_control::Nanos;
-use heap::Heap;
+use queue::Queue;
 
 use crate::clock::Clock;
 use crate::signal::Signal;
@@ -26,7 +26,7 @@ pub(crate) struct Timers {
 
 #[derive(Default)]
 struct State {
-    heap: Heap,
+    queue: Queue,
     closed: bool,
 }
 
@@ -67,7 +67,7 @@ impl Timers {
         if state.closed {
             return Err(Closed);
         }
-        let key = state.heap.insert(deadline, waker);
+        let key = state.queue.insert(deadline, waker);
         if deadline < self.not_before() {
             self.not_before.store(deadline, Relaxed);
             drop(state);
@@ -86,7 +86,7 @@ impl Timers {
 
     /// Makes sure that a timer wakes `waker`. Returns `false` if it has fired.
     pub(crate) fn rewake(&self, key: &TimerKey, waker: &Waker) -> bool {
-        match self.state.lock().heap.waker(key.0) {
+        match self.state.lock().queue.waker(key.0) {
             None => return false,
             Some(current) if current.will_wake(waker) => return true,
             Some(_) => {}
@@ -96,7 +96,7 @@ impl Timers {
         let swapped = self
             .state
             .lock()
-            .heap
+            .queue
             .waker(key.0)
             .map(|current| std::mem::swap(current, &mut waker));
         swapped.is_some()
@@ -105,16 +105,16 @@ impl Timers {
     /// Removes a timer, and returns its waker if it has not fired.
     #[inline]
     pub(crate) fn cancel(&self, key: TimerKey) -> Option<Waker> {
-        self.state.lock().heap.remove(key.0)
+        self.state.lock().queue.remove(key.0)
     }
 
     /// Wakes the timers that are due, one at a time so that a waker that panics loses no other.
     pub(crate) fn fire(&self, now: Nanos) {
         while self.not_before() <= now {
             let mut state = self.state.lock();
-            let waker = state.heap.pop(now);
+            let waker = state.queue.pop(now);
             self.not_before
-                .store(state.heap.earliest().unwrap_or(Nanos::MAX), Relaxed);
+                .store(state.queue.earliest().unwrap_or(Nanos::MAX), Relaxed);
             drop(state);
             match waker {
                 Some(waker) => waker.wake(),
@@ -125,13 +125,13 @@ impl Timers {
 
     /// The earliest deadline, exactly.
     pub(crate) fn earliest(&self) -> Option<Nanos> {
-        self.state.lock().heap.earliest()
+        self.state.lock().queue.earliest()
     }
 
     /// Refuses new timers, and returns the waker of one that is left, to find that out.
     pub(crate) fn close_one(&self) -> Option<Waker> {
         let mut state = self.state.lock();
         state.closed = true;
-        state.heap.pop(Nanos::MAX)
+        state.queue.pop(Nanos::MAX)
     }
 }

@@ -16,10 +16,10 @@ use crate::threads::Hook;
 /// A busy worker looks at I/O and at its peers this often. A look costs about a microsecond.
 const CHORE_INTERVAL: Nanos = 50_000;
 
-/// While at least [`LONG_QUEUE`] tasks wait behind one that has gone to sleep, what the driver
-/// wakes would mostly wait behind them too. So it is turned this much less often.
+/// After a batch in which no task yielded, with at least [`LONG_QUEUE`] still waiting, what the
+/// driver wakes would mostly wait behind those anyway. So it is turned this much less often.
 const QUEUED_CHORE_INTERVAL: Nanos = 4 * CHORE_INTERVAL;
-const LONG_QUEUE: usize = 16;
+const LONG_QUEUE: usize = 4;
 
 /// Chores also follow this many polls, since polls on a virtual clock may take no time.
 const LONGEST_BATCH: u32 = 4096;
@@ -194,6 +194,7 @@ impl Seat {
         let mut batch = Batch::Paused;
         let mut polls_left = LONGEST_BATCH;
         self.activity.set(Activity::Polling);
+        self.is_draining.set(true);
         shared.run_polls(|| {
             let Some(mut task) = next.take() else {
                 return false;
@@ -216,19 +217,19 @@ impl Seat {
                 self.complete_specially(core, ended, poller);
                 return false;
             }
+            if matches!(ended.outcome, Outcome::Yielded | Outcome::Interrupted) {
+                self.is_draining.set(false);
+            }
             core.complete(ended.task, ended.used, ended.outcome, now);
 
             polls_left -= 1;
-            let chores_at = self.next_turn.get().min(worker.timers.not_before());
-            if now >= chores_at
+            // With nothing left to poll, the wait for I/O serves as the look at it.
+            if now >= worker.timers.not_before()
+                || now >= self.next_turn.get() && core.scheduler.runnable() > 0
                 || polls_left == 0
                 || worker.signal.is_raised()
                 || poller.wants_control()
             {
-                self.is_draining.set(matches!(
-                    ended.outcome,
-                    Outcome::Blocked | Outcome::Finished
-                ));
                 return false;
             }
             next = self.pick(core);

@@ -44,7 +44,7 @@ pub(crate) struct Seat {
     pub(super) excused: Cell<Nanos>,
     /// When the worker next looks at I/O.
     pub(super) next_turn: Cell<Nanos>,
-    /// Whether the last batch ended with a task that left the queue.
+    /// Whether every task of the latest batch has left the queue.
     pub(super) is_draining: Cell<bool>,
     _recycling: Recycling,
 }

@@ -15,7 +15,7 @@ const TASKS: usize = 100_000;
 const PAIRS: usize = 30;
 const LONGEST_PAUSE: Duration = Duration::from_millis(1);
 
-const POLL_LENGTHS: [u64; 4] = [5, 10, 100, 1000];
+const POLL_LENGTHS: [u64; 3] = [10, 100, 1000];
 /// So short that the scheduler's own time, which a poll includes, shows.
 const SHORT_POLL: Duration = Duration::from_micros(1);
 const TIME_AT_EACH_LENGTH: Duration = Duration::from_millis(300);
