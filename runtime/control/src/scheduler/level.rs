@@ -33,8 +33,9 @@ pub enum Entry {
 
 pub(super) struct Level<P, Q> {
     pub(super) queue: Q,
-    /// Processes that have spent their budget and get another next round.
-    spent: Vec<P>,
+    /// Processes that have spent their budget and get another next round, and whether each has
+    /// just woken. Looking that up for 100,000 of them would pause the worker for milliseconds.
+    spent: Vec<(P, bool)>,
     debtors: Debtors<P>,
     bcc: Box<dyn Bcc>,
     pub(super) splits_budgets: bool,
@@ -325,7 +326,8 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
         let overrun = lesser(-account.left, f64::from(account.last_poll));
         self.round.overrun = self.round.overrun.max(overrun);
         if account.credit > 0.0 || self.budget(&mut process) > 0.0 {
-            self.spent.push(process);
+            let woken = process.account().woken;
+            self.spent.push((process, woken));
             return;
         }
         let least_weight = LEAST_WEIGHT * self.weight / span(self.len as u64);
@@ -392,7 +394,10 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
             lesser(round.measured, LONGEST_ROUND * target),
             self.entitlement,
         );
-        for process in self.spent.drain(..).chain(overdue) {
+        for (process, woken) in self.spent.drain(..) {
+            self.queue.push(process, arrival_in_new_round(woken), now);
+        }
+        if let Some(process) = overdue {
             refill(&mut self.queue, process, now);
         }
         if allotted.is_finite() {
@@ -438,8 +443,9 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
         self.queue.extract(limit, select, taken, now);
         taken.extend(
             self.spent
-                .extract_if(.., |process| select(process))
-                .take(full - taken.len()),
+                .extract_if(.., |(process, _)| select(process))
+                .take(full - taken.len())
+                .map(|(process, _)| process),
         );
         taken.extend(
             self.debtors
@@ -455,10 +461,14 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
 }
 
 fn refill<P: Accounted>(queue: &mut impl Psc<P>, mut process: P, now: Nanos) {
-    let arrival = if process.account().woken {
+    let arrival = arrival_in_new_round(process.account().woken);
+    queue.push(process, arrival, now);
+}
+
+fn arrival_in_new_round(woken: bool) -> Arrival {
+    if woken {
         Arrival::Woken
     } else {
         Arrival::Refilled
-    };
-    queue.push(process, arrival, now);
+    }
 }
