@@ -24,7 +24,7 @@ pub trait Group {
     /// The group's limit, in cores.
     fn limit(&self) -> Option<f64>;
 
-    /// Passes poll time to the group's [`Meter`] and returns its answer, or `None` with no limit.
+    /// Passes poll time to the group's `Meter` and returns its answer, or `None` with no limit.
     fn bill(&self, used: Nanos, now: Nanos) -> Option<Nanos>;
 
     /// Tells the group that one of its tasks waited this long from its wake to its poll.
