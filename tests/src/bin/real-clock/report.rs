@@ -36,7 +36,10 @@ impl Report {
             println!("\nEvery target was met.");
             return ExitCode::SUCCESS;
         }
-        println!("\nTargets missed: {}. Is the machine quiet?", self.missed);
+        println!(
+            "\nTargets missed: {}. docs/testing.md lists the known misses; others may be noise.",
+            self.missed
+        );
         ExitCode::FAILURE
     }
 }

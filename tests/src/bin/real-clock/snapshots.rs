@@ -15,9 +15,7 @@ const TASKS: usize = 100_000;
 const PAIRS: usize = 30;
 const LONGEST_PAUSE: Duration = Duration::from_millis(1);
 
-const POLL_LENGTHS: [u64; 3] = [10, 100, 1000];
-/// So short that the scheduler's own time, which a poll includes, shows.
-const SHORT_POLL: Duration = Duration::from_micros(1);
+const POLL_LENGTHS: [u64; 5] = [1, 5, 10, 100, 1000];
 const TIME_AT_EACH_LENGTH: Duration = Duration::from_millis(300);
 const TIMED_TASKS: u32 = 4;
 const TOLERANCE: f64 = 0.02;
@@ -39,12 +37,6 @@ pub fn measure(report: &mut Report) {
             met: worst.abs() <= TOLERANCE,
         });
     }
-    let excess = worst_excess(SHORT_POLL);
-    println!(
-        "    polls of {SHORT_POLL:?} are too short for that: {:+.2}%, or {:.0} ns each",
-        100.0 * excess,
-        excess * SHORT_POLL.as_nanos() as f64
-    );
 }
 
 /// One worker, which leaves a core for the thread that takes the snapshots.
