@@ -5,7 +5,10 @@
 //! `async-io`, need no driver.
 
 use std::any::Any;
+use std::task::{Context, Poll};
 use std::time::Duration;
+
+use crate::raw::current;
 
 /// A source of I/O events that the workers turn.
 ///
@@ -45,6 +48,20 @@ pub trait Driver: Any + Send + Sync {
         body();
     }
 
+    /// Calls `body` once. In it the thread runs a worker or the loop of a `block_on`.
+    ///
+    /// It is called inside [`enter`](Self::enter), and never around a blocking job. This is the
+    /// place to set up what must last from one poll to the next.
+    fn run_loop(&self, body: &mut dyn FnMut()) {
+        body();
+    }
+
+    /// The count that the driver's own resources keep, if they keep one. Inside
+    /// [`run_loop`](Self::run_loop), timers and join handles then draw on it too.
+    fn coop_budget(&self) -> Option<&'static dyn CoopBudget> {
+        None
+    }
+
     /// Calls `poll_next`, which polls one future, until it returns `false`.
     ///
     /// This is the place to set up whatever each poll needs afresh.
@@ -59,4 +76,39 @@ pub trait Driver: Any + Send + Sync {
 
     /// Releases the driver's resources, after the runtime has dropped its tasks.
     fn shutdown(&self) {}
+}
+
+/// A thread's count of the ready results that one poll may take before it must yield.
+///
+/// A task needs one count for all that it awaits. With two, a `select!` or a timeout takes a
+/// future that is out of one for a future that is waiting. [`Driver::run_polls`] refills it.
+pub trait CoopBudget {
+    /// Whether [`spend`](Self::spend) would succeed.
+    fn has_remaining(&self) -> bool;
+
+    /// Takes one unit, or else wakes the task and returns `Pending`.
+    fn spend(&self, cx: &mut Context<'_>) -> Poll<()>;
+
+    /// Calls `body` once with no bound, and then puts the count back.
+    fn lift(&self, body: &mut dyn FnMut());
+
+    /// Calls `poll_next` until it returns `false`, each time with a full count, and then puts the
+    /// count back. A `LocalSet` calls this from inside a poll.
+    fn refill_for_each(&self, poll_next: &mut dyn FnMut() -> bool);
+}
+
+/// Calls `body`, which runs a worker or the loop of a `block_on`, as `driver` wants it run.
+pub(crate) fn run_loop<R>(driver: Option<&dyn Driver>, body: impl FnOnce() -> R) -> R {
+    let _budget = current::share_budget(driver.and_then(Driver::coop_budget));
+    match driver {
+        Some(driver) => call_through(|body| driver.run_loop(body), body),
+        None => body(),
+    }
+}
+
+/// Passes `body` through a wrapper that cannot be generic over it.
+pub(crate) fn call_through<R>(wrap: impl FnOnce(&mut dyn FnMut()), body: impl FnOnce() -> R) -> R {
+    let (mut body, mut result) = (Some(body), None);
+    wrap(&mut || result = body.take().map(|body| body()));
+    result.expect("a driver calls the body that it is given, once")
 }

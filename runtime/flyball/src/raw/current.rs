@@ -4,10 +4,11 @@ use std::cell::Cell;
 use std::task::{Context, Poll};
 
 use super::Id;
+use crate::driver::{CoopBudget, call_through};
 use crate::sync::local;
 
 /// How many ready results Flyball's own futures give in one poll before they make it yield.
-/// It is tokio's number, so that programs behave alike.
+/// It is tokio's number, so that programs behave alike. A driver's budget takes its place.
 const READY_RESULTS: u8 = 128;
 
 #[derive(Clone, Copy)]
@@ -27,6 +28,8 @@ struct Cells {
     address: Cell<usize>,
     woken: Cell<bool>,
     ready_results: Cell<Option<u8>>,
+    /// It outlasts polls, so a [`Scope`] leaves it alone.
+    drivers_budget: Cell<Option<&'static dyn CoopBudget>>,
 }
 
 local! {
@@ -35,6 +38,7 @@ local! {
         address: Cell::new(0),
         woken: Cell::new(false),
         ready_results: Cell::new(None),
+        drivers_budget: Cell::new(None),
     };
 }
 
@@ -98,9 +102,40 @@ pub(super) fn absorb_wake(address: usize) -> bool {
     })
 }
 
+/// Restores the driver's budget that the thread drew on before.
+pub(crate) struct SharedBudget(Option<&'static dyn CoopBudget>);
+
+/// Has this thread draw on `budget`, or with `None` on Flyball's own count.
+pub(crate) fn share_budget(budget: Option<&'static dyn CoopBudget>) -> SharedBudget {
+    SharedBudget(CURRENT.with(|cells| cells.drivers_budget.replace(budget)))
+}
+
+impl Drop for SharedBudget {
+    fn drop(&mut self) {
+        CURRENT.with(|cells| cells.drivers_budget.set(self.0));
+    }
+}
+
+#[inline]
+pub(crate) fn drivers_budget() -> Option<&'static dyn CoopBudget> {
+    CURRENT.with(|cells| cells.drivers_budget.get())
+}
+
+/// Whether [`cooperate`] would let a ready result through.
+#[inline]
+pub(crate) fn has_budget() -> bool {
+    match drivers_budget() {
+        Some(budget) => budget.has_remaining(),
+        None => CURRENT.with(|cells| cells.ready_results.get()) != Some(0),
+    }
+}
+
 /// Call before giving a ready result. After too many in one poll, it makes the task yield.
 #[inline]
-pub(crate) fn cooperate(cx: &Context<'_>) -> Poll<()> {
+pub(crate) fn cooperate(cx: &mut Context<'_>) -> Poll<()> {
+    if let Some(budget) = drivers_budget() {
+        return budget.spend(cx);
+    }
     let left = CURRENT.with(|cells| {
         cells
             .ready_results
@@ -124,5 +159,8 @@ pub(crate) fn without_bound<R>(body: impl FnOnce() -> R) -> R {
     }
 
     let _restore = Restore(CURRENT.with(|cells| cells.ready_results.take()));
-    body()
+    match drivers_budget() {
+        Some(budget) => call_through(|body| budget.lift(body), body),
+        None => body(),
+    }
 }

@@ -90,11 +90,26 @@ impl<T> Join<T> {
     }
 
     #[inline]
-    pub(crate) fn poll(&mut self, cx: &Context<'_>) -> Poll<Result<T, JoinError>> {
+    pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<T, JoinError>> {
+        self.poll_if(cx, current::cooperate)
+    }
+
+    /// Polls without drawing on the cooperative budget.
+    #[inline]
+    pub(crate) fn poll_uncounted(&mut self, cx: &mut Context<'_>) -> Poll<Result<T, JoinError>> {
+        self.poll_if(cx, |_| Poll::Ready(()))
+    }
+
+    #[inline]
+    fn poll_if(
+        &mut self,
+        cx: &mut Context<'_>,
+        may_proceed: impl FnOnce(&mut Context<'_>) -> Poll<()>,
+    ) -> Poll<Result<T, JoinError>> {
         if !self.header().state.is_complete() && self.register(cx) {
             return Poll::Pending;
         }
-        ready!(current::cooperate(cx));
+        ready!(may_proceed(cx));
         // SAFETY: the task was seen to be complete.
         Poll::Ready(unsafe { self.take_output() }.expect("JoinHandle polled after completion"))
     }

@@ -44,7 +44,7 @@ pub(crate) fn spawn_local_with<F: Future + 'static>(
 ) -> JoinHandle<F::Output> {
     // As in tokio, a `LocalRuntime` comes before a set.
     let is_local = context::with_runtime(|shared| shared.is_local_here()) == Some(true);
-    if !is_local && let Some(tasks) = tasks::entered() {
+    if let Some(tasks) = tasks::entered().filter(|_| !is_local) {
         return tasks.spawn(future, info);
     }
     match Handle::try_current().map(|handle| handle.spawn_if_local(future, info)) {

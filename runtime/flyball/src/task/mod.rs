@@ -15,7 +15,7 @@ pub use builder::Builder;
 
 pub use join_set::JoinSet;
 pub use local_set::{LocalEnterGuard, LocalSet, spawn_local};
-pub use unconstrained::{Unconstrained, unconstrained};
+pub use unconstrained::{Unconstrained, has_budget_remaining, unconstrained};
 pub use yielding::{checkpoint, yield_now};
 
 pub use crate::raw::{AbortHandle, Id, JoinError, JoinHandle, Runnable};

@@ -7,7 +7,14 @@ use pin_project_lite::pin_project;
 
 use crate::raw::current;
 
-/// Lets `inner` take any number of ready join handles and sleeps in one poll.
+/// Whether a join handle or a timer that is ready would say so, and not make the task yield.
+#[inline]
+pub fn has_budget_remaining() -> bool {
+    current::has_budget()
+}
+
+/// Lets `inner` take any number of ready results in one poll, from join handles, timers and the
+/// resources of the runtime's driver.
 ///
 /// Otherwise they make a task yield after 128. The time is still charged to the task, but a loop
 /// that never suspends then keeps its thread.

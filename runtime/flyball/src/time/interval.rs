@@ -105,7 +105,8 @@ impl Interval {
         } else if self.missed_tick_behavior == MissedTickBehavior::Delay {
             now.saturating_add(period)
         } else {
-            let into_period = Duration::from_nanos_u128(lateness.as_nanos() % period.as_nanos());
+            let into_period = lateness.as_nanos() % period.as_nanos();
+            let into_period = Duration::from_nanos(into_period.try_into().unwrap_or(u64::MAX));
             now.saturating_add(period - into_period)
         }
     }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use flyball_control::Nanos;
 
 use super::Instant;
+use super::error::Elapsed;
 use crate::raw::current;
 use crate::runtime::no_runtime;
 use crate::timers::{TimerKey, Timers};
@@ -72,14 +73,34 @@ impl Sleep {
         self.timers.clock.now() >= self.due()
     }
 
-    /// Moves the deadline, also after it has passed. A task that is waiting goes on waiting.
+    /// Moves the deadline, also after it has passed. A task that is waiting goes on waiting, or is
+    /// woken at once if the new deadline has passed.
     pub fn reset(self: Pin<&mut Self>, deadline: Instant) {
         let this = self.get_mut();
-        this.deadline = deadline;
-        if let Some(waker) = this.key.take().and_then(|key| this.timers.cancel(key)) {
-            let by_owner = || this.owners_time().is_some();
-            this.key = this.timers.set(this.due(), waker, by_owner).ok();
+        let is_earlier = deadline < std::mem::replace(&mut this.deadline, deadline);
+        match this.key.take().and_then(|key| this.timers.cancel(key)) {
+            // A deadline that moves later is not worth a read of the clock.
+            Some(waker) if is_earlier && this.is_elapsed() => waker.wake(),
+            Some(waker) => {
+                let by_owner = || this.owners_time().is_some();
+                this.key = this.timers.set(this.due(), waker, by_owner).ok();
+            }
+            None => {}
         }
+    }
+
+    /// Polls this as the deadline of a future that has just returned `Pending`. `had_budget` is
+    /// what [`has_budget_remaining`](crate::task::has_budget_remaining) said before that poll.
+    #[doc(hidden)] // For flyball-tokio.
+    #[inline]
+    pub fn poll_as_timeout(&mut self, had_budget: bool, cx: &mut Context<'_>) -> Poll<Elapsed> {
+        ready!(self.poll_elapsed(cx));
+        // A future that spends the whole budget must still time out. One that had none to spend
+        // may be ready, and gets another poll.
+        if !had_budget || current::has_budget() {
+            ready!(current::cooperate(cx));
+        }
+        Poll::Ready(Elapsed::new())
     }
 
     #[inline]
@@ -96,9 +117,10 @@ impl Sleep {
         })?
     }
 
-    /// Polls without counting towards the task's bound on ready results.
+    /// Polls without drawing on the cooperative budget.
+    #[doc(hidden)] // For flyball-tokio.
     #[inline]
-    pub(crate) fn poll_elapsed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+    pub fn poll_elapsed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
         let due = self.due();
         let clock = &self.timers.clock;
         let owners_time = self.owners_time();

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use pin_project_lite::pin_project;
 
+use crate::task::has_budget_remaining;
 use crate::time::error::Elapsed;
 use crate::time::{Instant, Sleep, sleep_until};
 
@@ -30,11 +31,16 @@ use crate::time::{Instant, Sleep, sleep_until};
 /// Outside a runtime.
 #[track_caller]
 pub fn timeout<F: IntoFuture>(duration: Duration, future: F) -> Timeout<F::IntoFuture> {
-    match Instant::now().checked_add(duration) {
-        Some(deadline) => timeout_at(deadline, future),
-        None => Timeout {
-            value: future.into_future(),
-            delay: None,
+    // Not through `timeout_at`: a debug build copies the future at each call.
+    #[allow(
+        clippy::manual_map,
+        reason = "a closure would hide the caller's location"
+    )]
+    Timeout {
+        value: future.into_future(),
+        delay: match Instant::now().checked_add(duration) {
+            Some(deadline) => Some(sleep_until(deadline)),
+            None => None,
         },
     }
 }
@@ -85,11 +91,13 @@ impl<T: Future> Future for Timeout<T> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let this = self.project();
-        match (this.value.poll(cx), this.delay) {
-            (Poll::Ready(output), _) => Poll::Ready(Ok(output)),
-            // Outside the cooperative count: a future that spends all of it must still time out.
-            (Poll::Pending, Some(delay)) => delay.poll_elapsed(cx).map(|()| Err(Elapsed::new())),
-            (Poll::Pending, None) => Poll::Pending,
+        let had_budget = has_budget_remaining();
+        if let Poll::Ready(output) = this.value.poll(cx) {
+            return Poll::Ready(Ok(output));
+        }
+        match this.delay {
+            Some(delay) => delay.poll_as_timeout(had_budget, cx).map(Err),
+            None => Poll::Pending,
         }
     }
 }

@@ -6,13 +6,13 @@
 
 use std::collections::VecDeque;
 use std::mem;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker, ready};
 
 use parking_lot::Mutex;
 
-use crate::task::{Id, JoinError, JoinHandle, unconstrained};
+use crate::task::{Id, JoinError, JoinHandle};
 
 pub(super) type Outcome<T> = Result<(Id, T), JoinError>;
 
@@ -153,9 +153,8 @@ impl<T> Members<T> {
             mem::swap(&mut inbox.reported, &mut self.reported);
             return Poll::Ready(index);
         }
-        if let Some(joiner) = joiner
-            && !inbox.joiner.as_ref().is_some_and(|w| w.will_wake(joiner))
-        {
+        let is_new = |joiner: &&Waker| !inbox.joiner.as_ref().is_some_and(|w| w.will_wake(joiner));
+        if let Some(joiner) = joiner.filter(is_new) {
             let previous = inbox.joiner.replace(joiner.clone());
             // A waker's destructor is foreign code, which must not run under the lock.
             drop(inbox);
@@ -185,6 +184,6 @@ fn poll_counted<T>(handle: &mut JoinHandle<T>, waker: &Waker) -> Poll<Outcome<T>
 
 fn poll_uncounted<T>(handle: &mut JoinHandle<T>, waker: &Waker) -> Poll<Outcome<T>> {
     let id = handle.id();
-    let polled = pin!(unconstrained(handle)).poll(&mut Context::from_waker(waker));
+    let polled = handle.0.poll_uncounted(&mut Context::from_waker(waker));
     polled.map_ok(|output| (id, output))
 }

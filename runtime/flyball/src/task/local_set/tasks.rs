@@ -11,7 +11,7 @@ use std::task::Waker;
 use futures::task::AtomicWaker;
 use slab::Slab;
 
-use crate::raw::{self, Info, Polled, Runnable, Schedule, TaskRef};
+use crate::raw::{self, Info, Polled, Runnable, Schedule, TaskRef, current};
 use crate::sync::{Mutex, local, thread};
 use crate::task::JoinHandle;
 
@@ -138,12 +138,16 @@ impl Tasks {
         self.collect_woken();
         if !self.ready.borrow().is_empty() {
             let mut polls_left = POLLS_AT_A_TIME;
-            crate::worker::run_nested_polls(|| {
+            let mut poll_next = || {
                 let Some(task) = self.pop() else { return false };
                 self.poll(task);
                 polls_left -= 1;
                 polls_left > 0 && !crate::worker::slot_is_over()
-            });
+            };
+            match current::drivers_budget() {
+                Some(budget) => budget.refill_for_each(&mut poll_next),
+                None => crate::worker::run_nested_polls(poll_next),
+            }
         }
         self.ready
             .borrow_mut()
