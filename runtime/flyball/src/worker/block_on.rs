@@ -124,7 +124,7 @@ impl Shared {
         poll: &mut dyn FnMut(&mut Context<'_>) -> Poll<()>,
     ) {
         let location = Location::caller();
-        self.in_context(|| {
+        let run = || {
             if drives && let Some(_wheel) = self.driving.take(None) {
                 return self.drive(poll, location);
             }
@@ -147,7 +147,8 @@ impl Shared {
                     signal.park(None);
                 }
             }
-        });
+        };
+        self.in_context(|| crate::driver::run_loop(self.driver(), run));
     }
 
     fn drive(

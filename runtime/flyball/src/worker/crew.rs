@@ -178,7 +178,7 @@ impl Shared {
                 Job::Run { worker, generation } => {
                     let seat = Rc::new(Seat::new(self, worker, generation));
                     let _seated = context::set_seat(Some(Rc::clone(&seat)));
-                    seat.run();
+                    crate::driver::run_loop(self.driver(), || seat.run());
                 }
                 Job::TearDown => self.tear_down(),
                 Job::RelieveTearDown => self.graveyard.relieve(),
