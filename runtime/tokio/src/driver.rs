@@ -5,6 +5,7 @@
 #[cfg(target_os = "linux")]
 mod alarm;
 mod budget;
+mod context;
 mod doorbell;
 mod libraries;
 #[cfg(feature = "test-util")]
@@ -17,10 +18,11 @@ use std::io;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use flyball::driver::Driver;
+use flyball::driver::{CoopBudget, Driver};
 use parking_lot::Mutex;
 use real_tokio::runtime::{Builder, Handle};
 
+use budget::Budget;
 use doorbell::Doorbell;
 use pool::{Hook, Pool};
 use reactor::Reactor;
@@ -101,7 +103,7 @@ impl TokioDriver {
     }
 
     fn with_reactor<R: Default>(&self, body: impl FnOnce(&mut Reactor) -> R) -> R {
-        self.reactor.lock().as_mut().map(body).unwrap_or_default()
+        context::as_blocking_code(|| self.reactor.lock().as_mut().map(body).unwrap_or_default())
     }
 }
 
@@ -129,17 +131,24 @@ impl Driver for TokioDriver {
 
     fn enter(&self, body: &mut dyn FnMut()) {
         // A runtime that lives in a thread-local may be dropped after tokio's context.
-        let too_late = Handle::try_current().is_err_and(|why| why.is_thread_local_destroyed());
-        let _context = (!too_late).then(|| self.tokio.enter());
+        let _context = (!context::is_gone()).then(|| self.tokio.enter());
         body();
     }
 
+    fn run_loop(&self, body: &mut dyn FnMut()) {
+        context::as_async_code(&self.tokio, body);
+    }
+
+    fn coop_budget(&self) -> Option<&'static dyn CoopBudget> {
+        Some(&Budget)
+    }
+
     fn run_polls(&self, poll_next: &mut dyn FnMut() -> bool) {
-        budget::run_polls(&self.tokio, poll_next);
+        Budget.refill_for_each(poll_next);
     }
 
     fn allow_blocking(&self, body: &mut dyn FnMut()) {
-        budget::allow_blocking(body);
+        context::as_blocking_code(body);
     }
 
     fn shutdown(&self) {

@@ -85,7 +85,7 @@ fn each_poll_has_a_fresh_budget_even_without_io() {
             assert_eq!(spend_budget().await, 128);
             let tasks: Vec<_> = (0..50).map(|_| tokio::spawn(spend_budget())).collect();
             for task in tasks {
-                assert!(matches!(task.await, Ok(127 | 128)));
+                assert_eq!(task.await.unwrap(), 128);
             }
         });
     }
@@ -103,7 +103,7 @@ async fn block_in_place_lifts_the_budget_and_puts_it_back() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn unconstrained_lifts_both_budgets() {
+async fn unconstrained_lifts_the_budget_for_timers_too() {
     let other = tokio::spawn(async {});
     unconstrained(async {
         for _ in 0..1000 {

@@ -69,14 +69,11 @@ fn handle_block_on_sets_a_budget_for_each_poll_even_without_io() {
 
 /// `task/coop/mod.rs`
 #[test]
-fn an_unused_guard_refills_the_budget_and_holds_one_unit() {
-    runtime().handle().block_on(poll_fn(|cx| {
-        for _ in 0..3 {
-            let _refill = poll_proceed(cx);
-            assert_eq!(budget(), Some(BUDGET - 1));
-        }
-        Poll::Ready(())
-    }));
+fn an_unused_guard_sets_the_budget_that_it_was_taken_from_wherever_it_is_dropped() {
+    let guard = runtime().handle().block_on(poll_fn(poll_proceed));
+    assert_eq!(budget(), None);
+    drop(guard);
+    assert_eq!(budget(), Some(BUDGET));
 }
 
 /// `runtime/context.rs`: a wake deferred to tokio's scheduler would wait for the next turn.

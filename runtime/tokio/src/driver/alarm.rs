@@ -9,7 +9,7 @@ use real_tokio::io::Interest;
 use real_tokio::io::unix::AsyncFd;
 use rustix::time::{
     Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec, timerfd_create,
-    timerfd_settime,
+    timerfd_gettime, timerfd_settime,
 };
 
 /// Parks that wait for the same timer work out deadlines that differ by the time between two clock
@@ -21,7 +21,8 @@ const TOLERANCE: Duration = Duration::from_micros(2);
 /// It is never read: the registration is edge-triggered, and each expiry is a new edge.
 pub(super) struct Alarm {
     timer: AsyncFd<OwnedFd>,
-    due: Instant,
+    /// When it goes off, until that has been seen.
+    due: Option<Instant>,
 }
 
 impl Alarm {
@@ -35,7 +36,7 @@ impl Alarm {
         let timer = timerfd_create(TimerfdClockId::Monotonic, flags)?;
         Ok(Self {
             timer: AsyncFd::with_interest(timer, Interest::READABLE)?,
-            due: Instant::now(),
+            due: None,
         })
     }
 
@@ -46,7 +47,10 @@ impl Alarm {
     pub(super) fn set(&mut self, timeout: Duration) {
         let now = Instant::now();
         let due = now + timeout;
-        if now < self.due && self.due <= due + TOLERANCE {
+        if self
+            .due
+            .is_some_and(|set| now < set && set <= due + TOLERANCE)
+        {
             return;
         }
         let once = Itimerspec {
@@ -55,18 +59,24 @@ impl Alarm {
         };
         timerfd_settime(&self.timer, TimerfdTimerFlags::empty(), &once)
             .expect("the descriptor is a timer and the time is valid");
-        self.due = due;
+        self.due = Some(due);
     }
 
     /// Whether the alarm has gone off. If not, it will wake the task.
-    pub(super) fn has_gone_off(&self, cx: &mut Context<'_>) -> bool {
+    pub(super) fn has_gone_off(&mut self, cx: &mut Context<'_>) -> bool {
         while let Poll::Ready(Ok(mut expiry)) = self.timer.poll_read_ready(cx) {
             expiry.clear_ready();
-            // The edge may be left over from an alarm that went off between parks.
-            if Instant::now() >= self.due {
+            // The edge may be left over from an alarm that went off between parks. The clock
+            // can only rule that out: it may have stepped back.
+            if self.due.is_none_or(|due| Instant::now() >= due) || !self.is_running() {
+                self.due = None;
                 return true;
             }
         }
         false
+    }
+
+    fn is_running(&self) -> bool {
+        timerfd_gettime(&self.timer).is_ok_and(|left| left.it_value != Timespec::default())
     }
 }

@@ -1,42 +1,76 @@
 //! Tokio's cooperative budget, which makes a loop over an always-ready socket or channel yield.
+//!
+//! Tokio has no call that sets it. But the guard from `poll_proceed`, when dropped, puts the
+//! budget back as it was. So one that was taken from a full budget serves as a refill.
 
-use std::future::poll_fn;
+use std::cell::OnceCell;
+use std::mem::ManuallyDrop;
 use std::pin::pin;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, Waker};
 
-use real_tokio::runtime::Handle;
-use real_tokio::task::block_in_place;
-use real_tokio::task::coop::{poll_proceed, unconstrained};
+use flyball::driver::CoopBudget;
+use real_tokio::task::coop::{RestoreOnPending, has_budget_remaining, poll_proceed, unconstrained};
 
-/// Calls `poll_next` until it returns `false`, with a fresh budget for each call.
-///
-/// `Handle::block_on` sets a budget and leaves the reactor free for other threads.
-pub(super) fn run_polls(tokio: &Handle, poll_next: &mut dyn FnMut() -> bool) {
-    let mut is_first = true;
-    tokio.block_on(poll_fn(|cx| {
-        // The guard below holds one unit. A lone poll does without it, and so a test that was
-        // written on tokio runs out of budget at the same await.
-        if std::mem::take(&mut is_first) {
-            if !poll_next() {
-                return Poll::Ready(());
-            }
-            cx.waker().wake_by_ref();
-            return Poll::Pending;
-        }
-        loop {
-            // Dropped without `made_progress`, this puts the budget back as it is now.
-            let _refill = ready!(poll_proceed(cx));
-            if !poll_next() {
-                return Poll::Ready(());
-            }
-        }
-    }));
+thread_local! {
+    /// It has no destructor, so it outlives the thread-locals that may hold a runtime.
+    static REFILL: ManuallyDrop<OnceCell<RestoreOnPending>> =
+        const { ManuallyDrop::new(OnceCell::new()) };
 }
 
-/// Calls `body` with no budget, and with tokio's blocking calls allowed.
-pub(super) fn allow_blocking(body: &mut dyn FnMut()) {
-    // Away from tokio's own workers `block_in_place` lifts the budget and never puts it back.
-    // `unconstrained` does.
-    let blocking = unconstrained(async { block_in_place(body) });
-    let _ = pin!(blocking).poll(&mut Context::from_waker(Waker::noop()));
+/// Remembers the present budget as a full one.
+pub(super) fn note_full(cx: &mut Context<'_>) {
+    REFILL.with(|refill| {
+        if let (None, Poll::Ready(guard)) = (refill.get(), poll_proceed(cx)) {
+            refill.get_or_init(|| guard);
+        }
+    });
+}
+
+#[inline]
+#[allow(unsafe_code)]
+fn restore(guard: &RestoreOnPending) {
+    const { assert!(size_of::<RestoreOnPending>() <= size_of::<Option<u8>>()) };
+    // SAFETY: the guard is too small to hold a pointer or a descriptor, so it owns nothing that
+    // a copy could free twice. It is a count, which its destructor stores in a thread-local.
+    drop(unsafe { std::ptr::read(guard) });
+}
+
+/// The calling thread's budget.
+pub(super) struct Budget;
+
+impl CoopBudget for Budget {
+    fn has_remaining(&self) -> bool {
+        has_budget_remaining()
+    }
+
+    fn spend(&self, cx: &mut Context<'_>) -> Poll<()> {
+        poll_proceed(cx).map(|unit| unit.made_progress())
+    }
+
+    fn lift(&self, body: &mut dyn FnMut()) {
+        lifted(body);
+    }
+
+    fn refill_for_each(&self, poll_next: &mut dyn FnMut() -> bool) {
+        REFILL.with(|refill| {
+            let refill = refill.get();
+            lifted(|| {
+                loop {
+                    refill.into_iter().for_each(restore);
+                    if !poll_next() {
+                        return;
+                    }
+                }
+            });
+        });
+    }
+}
+
+/// Calls `body` with no budget, and then puts back the one that there was.
+#[inline]
+pub(super) fn lifted<R>(body: impl FnOnce() -> R) -> R {
+    match pin!(unconstrained(async { body() })).poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(result) => result,
+        Poll::Pending => unreachable!("the block awaits nothing"),
+    }
 }

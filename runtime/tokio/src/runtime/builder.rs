@@ -301,7 +301,7 @@ fn parse_worker_threads(value: &OsStr) -> Result<NonZeroU16, String> {
     count.ok_or_else(|| {
         format!(
             "{WORKER_THREADS} is `{}`: set it to a whole number from 1 to 65535, or unset it",
-            value.display()
+            value.to_string_lossy()
         )
     })
 }

@@ -34,6 +34,8 @@ impl Handle {
     /// The current runtime, or why there is none.
     #[inline]
     pub fn try_current() -> Result<Self, TryCurrentError> {
+        // Programs call this so that tokio's thread-local outlives one of their own.
+        real_tokio::task::coop::has_budget_remaining();
         flyball::Handle::try_current().map(Self)
     }
 

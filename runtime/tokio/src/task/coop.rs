@@ -1,16 +1,14 @@
-//! Cooperative yielding.
-//!
-//! Tokio's resources count ready results against tokio's budget. Join handles and timers count
-//! against Flyball's. A task yields when either is spent.
+//! Cooperative yielding. The budget is tokio's own, and join handles and timers draw on it too.
+
+#[doc(no_inline)]
+pub use real_tokio::task::coop::{
+    Coop, RestoreOnPending, consume_budget, cooperative, has_budget_remaining, poll_proceed,
+};
 
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use pin_project_lite::pin_project;
-#[doc(no_inline)]
-pub use real_tokio::task::coop::{
-    Coop, RestoreOnPending, consume_budget, cooperative, has_budget_remaining, poll_proceed,
-};
 
 pin_project! {
     /// The future that [`unconstrained`] returns.
@@ -22,7 +20,7 @@ pin_project! {
     }
 }
 
-/// Lifts both budgets for `inner`, so that no ready resource makes it yield.
+/// Lifts the budget for `inner`, so that no ready resource makes it yield.
 pub fn unconstrained<F>(inner: F) -> Unconstrained<F> {
     Unconstrained { future: inner }
 }
@@ -31,6 +29,7 @@ impl<F: Future> Future for Unconstrained<F> {
     type Output = F::Output;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
+        // A runtime with no driver has only Flyball's count, and one of a library only tokio's.
         let future = flyball::task::unconstrained(self.project().future);
         std::pin::pin!(real_tokio::task::coop::unconstrained(future)).poll(cx)
     }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 
 use pin_project_lite::pin_project;
 
@@ -28,20 +28,28 @@ pub fn sleep_until(deadline: Instant) -> Sleep {
 }
 
 /// Runs `future`, and gives up once `duration` has passed.
-#[inline(always)]
 #[track_caller]
 pub fn timeout<F: IntoFuture>(duration: Duration, future: F) -> Timeout<F::IntoFuture> {
+    // Not a wrapper of Flyball's: a debug build copies the future at each call.
+    #[allow(
+        clippy::manual_map,
+        reason = "a closure would hide the caller's location"
+    )]
     Timeout {
-        inner: flyball::time::timeout(duration, future),
+        value: future.into_future(),
+        delay: match Instant::now().checked_add(duration) {
+            Some(deadline) => Some(flyball::time::sleep_until(deadline)),
+            None => None,
+        },
     }
 }
 
 /// Runs `future`, and gives up at `deadline`.
-#[inline(always)]
 #[track_caller]
 pub fn timeout_at<F: IntoFuture>(deadline: Instant, future: F) -> Timeout<F::IntoFuture> {
     Timeout {
-        inner: flyball::time::timeout_at(deadline, future),
+        value: future.into_future(),
+        delay: Some(flyball::time::sleep_until(deadline)),
     }
 }
 
@@ -52,6 +60,9 @@ pin_project! {
     pub struct Sleep {
         inner: flyball::time::Sleep,
         started: bool,
+        // The waker of the last poll, if that was ready. Tokio keeps it too, and hand-written
+        // futures count on that when they reset a sleep and do not poll it again.
+        last_poller: Option<Waker>,
     }
 }
 
@@ -61,6 +72,7 @@ impl Sleep {
         Self {
             inner,
             started: false,
+            last_poller: None,
         }
     }
 
@@ -81,14 +93,15 @@ impl Sleep {
     /// Moves the deadline, also after it has passed.
     #[inline]
     pub fn reset(self: Pin<&mut Self>, deadline: Instant) {
-        self.start().reset(deadline);
-    }
-
-    #[inline]
-    fn start(self: Pin<&mut Self>) -> Pin<&mut flyball::time::Sleep> {
         let this = self.project();
         *this.started = true;
-        Pin::new(this.inner)
+        Pin::new(&mut *this.inner).reset(deadline);
+        if let Some(waker) = this.last_poller.take() {
+            let polled = this.inner.poll_elapsed(&mut Context::from_waker(&waker));
+            if polled.is_ready() {
+                waker.wake();
+            }
+        }
     }
 }
 
@@ -97,7 +110,11 @@ impl Future for Sleep {
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        self.start().poll(cx)
+        let this = self.project();
+        *this.started = true;
+        let polled = Pin::new(this.inner).poll(cx);
+        *this.last_poller = polled.is_ready().then(|| cx.waker().clone());
+        polled
     }
 }
 
@@ -111,26 +128,28 @@ pin_project! {
     /// The future of [`timeout`] and [`timeout_at`].
     #[project(!Unpin)]
     #[must_use = "futures do nothing unless you `.await` or poll them"]
+    #[derive(Debug)]
     pub struct Timeout<T> {
         #[pin]
-        inner: flyball::time::Timeout<T>,
+        value: T,
+        delay: Option<flyball::time::Sleep>,
     }
 }
 
 impl<T> Timeout<T> {
     /// The future that is being timed.
     pub fn get_ref(&self) -> &T {
-        self.inner.get_ref()
+        &self.value
     }
 
     /// The future that is being timed.
     pub fn get_mut(&mut self) -> &mut T {
-        self.inner.get_mut()
+        &mut self.value
     }
 
     /// Cancels the timer, and returns the future.
     pub fn into_inner(self) -> T {
-        self.inner.into_inner()
+        self.value
     }
 }
 
@@ -139,12 +158,14 @@ impl<T: Future> Future for Timeout<T> {
 
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        self.project().inner.poll(cx)
-    }
-}
-
-impl<T: fmt::Debug> fmt::Debug for Timeout<T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.inner.fmt(f)
+        let this = self.project();
+        let had_budget = flyball::task::has_budget_remaining();
+        if let Poll::Ready(output) = this.value.poll(cx) {
+            return Poll::Ready(Ok(output));
+        }
+        match this.delay {
+            Some(delay) => delay.poll_as_timeout(had_budget, cx).map(Err),
+            None => Poll::Pending,
+        }
     }
 }

@@ -37,9 +37,8 @@ pub async fn advance(duration: Duration) {
 }
 
 fn with_driver(body: impl FnOnce(&TokioDriver)) {
-    if let Ok(runtime) = flyball::Handle::try_current()
-        && let Some(driver) = TokioDriver::of(&runtime)
-    {
+    let runtime = flyball::Handle::try_current().ok();
+    if let Some(driver) = runtime.as_ref().and_then(TokioDriver::of) {
         body(driver);
     }
 }

@@ -1,0 +1,69 @@
+//! Tokio's mark on a thread that runs async code, by which `blocking_recv` and its like refuse.
+//!
+//! Only a `block_on` sets the mark. So a thread's whole loop is one poll of one
+//! `Handle::block_on`, which leaves the reactor free. It steps outside to turn that, or to block.
+
+use std::any::Any;
+use std::future::poll_fn;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::task::Poll;
+
+use real_tokio::runtime::Handle;
+use real_tokio::task::block_in_place;
+
+use super::budget;
+
+/// Ends just before the thread-local parker without which `Handle::block_on` panics: they are
+/// destroyed in the reverse order of their first use.
+struct ParkerWitness;
+
+impl Drop for ParkerWitness {
+    fn drop(&mut self) {
+        PARKER_IS_GONE.set(true);
+    }
+}
+
+thread_local! {
+    static WITNESS: ParkerWitness = const { ParkerWitness };
+    static PARKER_IS_GONE: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
+}
+
+/// Calls `body` with the thread marked. In a thread-local's destructor that may be impossible.
+pub(super) fn as_async_code(tokio: &Handle, body: &mut dyn FnMut()) {
+    if PARKER_IS_GONE.get() || is_gone() {
+        return body();
+    }
+    let mut has_begun = false;
+    let marked = poll_fn(|cx| {
+        has_begun = true;
+        WITNESS.with(|_| ());
+        budget::note_full(cx);
+        budget::lifted(&mut *body);
+        Poll::Ready(())
+    });
+    match catch_unwind(AssertUnwindSafe(|| tokio.block_on(marked))) {
+        Ok(()) => {}
+        // Other code used the parker, so it had no witness.
+        Err(panic) if !has_begun && is_for_want_of_a_parker(&*panic) => {
+            PARKER_IS_GONE.set(true);
+            body();
+        }
+        Err(panic) => resume_unwind(panic),
+    }
+}
+
+fn is_for_want_of_a_parker(panic: &(dyn Any + Send)) -> bool {
+    let message = panic.downcast_ref::<String>();
+    message.is_some_and(|message| message.starts_with("failed to park thread"))
+}
+
+/// Calls `body` without the mark, and with no budget.
+pub(super) fn as_blocking_code<R>(body: impl FnOnce() -> R) -> R {
+    // Away from tokio's own workers, `block_in_place` lifts the budget and never puts it back.
+    budget::lifted(|| block_in_place(body))
+}
+
+/// Whether the thread is ending, and tokio's context has been destroyed.
+pub(super) fn is_gone() -> bool {
+    Handle::try_current().is_err_and(|why| why.is_thread_local_destroyed())
+}
