@@ -20,7 +20,7 @@ use std::time::{Duration, Instant};
 
 use flyball::driver::{CoopBudget, Driver};
 use parking_lot::Mutex;
-use real_tokio::runtime::{Builder, Handle};
+use real_tokio::runtime::{Builder, EnterGuard, Handle};
 
 use budget::Budget;
 use doorbell::Doorbell;
@@ -86,8 +86,16 @@ impl TokioDriver {
         (runtime.driver()? as &dyn Any).downcast_ref()
     }
 
-    pub(crate) fn tokio(&self) -> &Handle {
-        &self.tokio
+    /// Enters tokio's context, unless the thread is ending and has lost it. A runtime that lives
+    /// in a thread-local may be used and dropped after that.
+    pub(crate) fn enter_tokio(&self) -> Option<EnterGuard<'_>> {
+        (!context::is_gone()).then(|| self.tokio.enter())
+    }
+
+    /// Panics if this thread runs async code, and so may not call `block_on`.
+    #[track_caller]
+    pub(crate) fn refuse_to_nest(&self) {
+        context::refuse_to_nest(&self.tokio);
     }
 
     /// Tells the driver which runtime it serves.
@@ -130,8 +138,7 @@ impl Driver for TokioDriver {
     }
 
     fn enter(&self, body: &mut dyn FnMut()) {
-        // A runtime that lives in a thread-local may be dropped after tokio's context.
-        let _context = (!context::is_gone()).then(|| self.tokio.enter());
+        let _context = self.enter_tokio();
         body();
     }
 

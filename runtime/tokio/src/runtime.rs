@@ -3,6 +3,17 @@
 //! [`Runtime`], [`LocalRuntime`] and [`Handle`] dereference to Flyball's types of the same names,
 //! so they can be passed to Flyball's functions and have its further methods.
 
+/// Passes a future on, boxed if it is large: a debug build copies it at each call.
+macro_rules! pass_on {
+    ($runtime:expr, $method:ident, $future:ident: $type:ty) => {
+        if const { flyball::task::is_boxed::<$type>() } {
+            $runtime.$method(Box::pin($future))
+        } else {
+            $runtime.$method($future)
+        }
+    };
+}
+
 mod builder;
 mod handle;
 mod owner;

@@ -2,9 +2,10 @@
 
 pub mod coop;
 
+use flyball::task::is_boxed;
 pub use flyball::task::{
-    AbortHandle, Id, JoinError, JoinHandle, JoinSet, LocalEnterGuard, LocalSet, block_in_place, id,
-    spawn, spawn_blocking, spawn_local, try_id, yield_now,
+    AbortHandle, Id, JoinError, JoinHandle, JoinSet, LocalEnterGuard, LocalSet, id, spawn,
+    spawn_blocking, spawn_local, try_id, yield_now,
 };
 #[doc(no_inline)]
 pub use real_tokio::task::{LocalKey, futures};
@@ -12,3 +13,20 @@ pub use real_tokio::task::{LocalKey, futures};
 // Where tokio had these before `coop`.
 #[doc(hidden)]
 pub use coop::{Unconstrained, consume_budget, unconstrained};
+
+/// Runs a blocking function on this thread, while a spare thread takes over its worker.
+///
+/// # Panics
+///
+/// On a current-thread runtime, and inside a [`LocalSet`].
+#[inline]
+#[track_caller]
+pub fn block_in_place<F: FnOnce() -> R, R>(f: F) -> R {
+    // A debug build would copy a large function or result at each of many calls.
+    if const { is_boxed::<F>() || is_boxed::<R>() } {
+        let f = Box::new(f);
+        *flyball::task::block_in_place(|| Box::new(f()))
+    } else {
+        flyball::task::block_in_place(f)
+    }
+}

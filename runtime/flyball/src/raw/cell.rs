@@ -2,7 +2,7 @@
 
 use std::any::Any;
 use std::marker::PhantomData;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::pin::Pin;
 use std::ptr::NonNull;
 use std::sync::Arc;
@@ -137,11 +137,14 @@ impl<F: Future> Drop for ClearOnUnwind<F> {
     }
 }
 
+/// Polls the future, and returns whether its output has taken its place. A panic leaves the stage
+/// empty. The output is stored here since a debug build would copy it at each return.
+///
 /// # Safety
 ///
 /// The caller has sole access to `stage`, which never moves.
 #[inline(always)]
-unsafe fn poll_future<F: Future>(stage: *mut Stage<F>, cx: &mut Context<'_>) -> Poll<F::Output> {
+unsafe fn poll_future<F: Future>(stage: *mut Stage<F>, cx: &mut Context<'_>) -> bool {
     let guard = ClearOnUnwind(stage);
     // SAFETY: the caller gives sole access.
     let Stage::Pending(future) = (unsafe { &mut *stage }) else {
@@ -150,7 +153,17 @@ unsafe fn poll_future<F: Future>(stage: *mut Stage<F>, cx: &mut Context<'_>) -> 
     // SAFETY: the future stays in its allocation until `clear` drops it there.
     let poll = unsafe { Pin::new_unchecked(future) }.poll(cx);
     std::mem::forget(guard);
-    poll
+    let Poll::Ready(output) = poll else {
+        return false;
+    };
+    // SAFETY: the caller gives sole access, and the borrow of the future has ended.
+    if let Some(panic) = unsafe { clear(stage) } {
+        contain_panic(|| drop(output));
+        resume_unwind(panic);
+    }
+    // SAFETY: as above, and the stage is empty.
+    unsafe { stage.write(Stage::Done(Ok(output))) };
+    true
 }
 
 /// # Safety
@@ -164,19 +177,14 @@ unsafe fn advance<F: Future>(header: NonNull<Header>, cx: Option<&mut Context<'_
         // SAFETY: the `Runnable` gives sole access to the stage until `COMPLETE` is set.
         let polled =
             cx.map(|cx| catch_unwind(AssertUnwindSafe(|| unsafe { poll_future(stage, cx) })));
-        let mut result = match polled {
-            Some(Ok(Poll::Pending)) => return false,
-            Some(Ok(Poll::Ready(output))) => Ok(output),
-            Some(Err(panic)) => Err(JoinError::new(id, Some(panic))),
-            None => Err(JoinError::new(id, None)),
+        let panic = match polled {
+            Some(Ok(is_done)) => return is_done,
+            Some(Err(panic)) => Some(panic),
+            // SAFETY: as above.
+            None => unsafe { clear(stage) },
         };
-        // SAFETY: as above.
-        if let Some(panic) = unsafe { clear(stage) } {
-            let replaced = std::mem::replace(&mut result, Err(JoinError::new(id, Some(panic))));
-            contain_panic(|| drop(replaced));
-        }
         // SAFETY: as above, and the stage is empty.
-        unsafe { stage.write(Stage::Done(result)) };
+        unsafe { stage.write(Stage::Done(Err(JoinError::new(id, panic)))) };
         true
     });
     if !is_done {
@@ -205,13 +213,13 @@ unsafe fn advance<F: Future>(header: NonNull<Header>, cx: Option<&mut Context<'_
 /// empty `Option<Result<F::Output, JoinError>>`.
 unsafe fn take_output<F: Future>(header: NonNull<Header>, slot: *mut ()) {
     // SAFETY: after completion the stage belongs to the `Join`, and holds no pinned future.
+    // The output that is read is overwritten, and so not dropped again.
     unsafe {
         header.cast::<Cell<F>>().as_ref().stage.with_mut(|stage| {
-            if let Stage::Done(_) = &*stage
-                && let Stage::Done(result) = stage.replace(Stage::Empty)
-            {
+            if let Stage::Done(result) = &*stage {
                 slot.cast::<Option<Result<F::Output, JoinError>>>()
-                    .write(Some(result));
+                    .write(Some(std::ptr::read(result)));
+                stage.write(Stage::Empty);
             }
         });
     }

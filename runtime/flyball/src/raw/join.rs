@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 use std::ptr::NonNull;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll, Waker, ready};
 
 use super::cell::{Header, release};
 use super::info::Times;
@@ -91,33 +91,28 @@ impl<T> Join<T> {
 
     #[inline]
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Result<T, JoinError>> {
-        self.poll_if(cx, current::cooperate)
-    }
-
-    /// Polls without drawing on the cooperative budget.
-    #[inline]
-    pub(crate) fn poll_uncounted(&mut self, cx: &mut Context<'_>) -> Poll<Result<T, JoinError>> {
-        self.poll_if(cx, |_| Poll::Ready(()))
-    }
-
-    #[inline]
-    fn poll_if(
-        &mut self,
-        cx: &mut Context<'_>,
-        may_proceed: impl FnOnce(&mut Context<'_>) -> Poll<()>,
-    ) -> Poll<Result<T, JoinError>> {
-        if !self.header().state.is_complete() && self.register(cx) {
+        if !self.header().state.is_complete() && self.register(cx.waker()) {
             return Poll::Pending;
         }
-        ready!(may_proceed(cx));
+        ready!(current::cooperate(cx));
         // SAFETY: the task was seen to be complete.
         Poll::Ready(unsafe { self.take_output() }.expect("JoinHandle polled after completion"))
     }
 
+    /// The output of a task that is known to be complete.
+    pub(crate) fn into_output(self) -> Result<T, JoinError> {
+        assert!(self.header().state.is_complete());
+        // With the output gone, only the reference is left to drop.
+        let mut join = std::mem::ManuallyDrop::new(self);
+        let _reference = TaskRef(join.header);
+        // SAFETY: the task was seen to be complete.
+        unsafe { join.take_output() }.expect("the output is taken once")
+    }
+
     /// Leaves a waker for the task's completion. Returns `false` if that has happened.
-    fn register(&mut self, cx: &Context<'_>) -> bool {
+    pub(crate) fn register(&mut self, waker: &Waker) -> bool {
         let header = self.header();
-        let waker = cx.waker().clone();
+        let waker = waker.clone();
         if !header.state.claim_joiner() {
             return false;
         }
@@ -171,6 +166,8 @@ impl<T> Drop for Join<T> {
         let _scope = output.is_some().then(|| current::Scope::task(Some(id), 0));
         // SAFETY: this reference ends here.
         unsafe { release(self.header, 1) };
-        contain_panic(|| drop((joiner, output)));
+        contain_panic(|| drop(output));
+        // The waker is the caller's, and so is its panic.
+        drop(joiner);
     }
 }

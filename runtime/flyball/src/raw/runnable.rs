@@ -9,7 +9,7 @@ use flyball_control::scheduler::{Account, Accounted, Reservation, Task};
 use flyball_control::{Job, Process};
 
 use super::cell::{Header, Owned, release};
-use super::current::Scope;
+use super::current::{self, Scope};
 use super::info::Times;
 use super::{Info, TaskRef, waker};
 
@@ -135,7 +135,7 @@ impl Runnable {
     /// the task is cancelled. This is how the future of a `block_on` takes its turn.
     pub(crate) fn poll_proxy(&mut self, poll: impl FnOnce(&mut Context<'_>) -> bool) -> Polled {
         self.header().state.begin_poll();
-        let scope = Scope::task(None, self.0.as_ptr().addr());
+        let scope = Scope::task(current::id(), self.0.as_ptr().addr());
         // SAFETY: the `Runnable` outlives the waker.
         let waker = unsafe { waker::borrowed(self.0) };
         if poll(&mut Context::from_waker(&waker)) {

@@ -3,12 +3,12 @@
 mod members;
 
 use std::future::poll_fn;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::{fmt, panic};
 
-use self::members::{Members, Outcome};
+use self::members::Members;
 use crate::runtime::Handle;
-use crate::task::{self, AbortHandle, Id, JoinError, JoinHandle, LocalSet};
+use crate::task::{self, AbortHandle, Id, JoinError, JoinHandle, LocalSet, is_boxed};
 
 /// Tasks with one output type, joined in the order in which they finish.
 ///
@@ -73,7 +73,11 @@ impl<T: 'static> JoinSet<T> {
         F: Future<Output = T> + Send + 'static,
         T: Send,
     {
-        self.insert(handle.spawn(task))
+        if const { is_boxed::<F>() } {
+            self.insert(handle.spawn(Box::pin(task)))
+        } else {
+            self.insert(handle.spawn(task))
+        }
     }
 
     /// Spawns a `!Send` task into the set, as [`task::spawn_local`] does.
@@ -143,21 +147,27 @@ impl<T: 'static> JoinSet<T> {
 
     /// Removes a task that has finished, if there is one.
     pub fn try_join_next(&mut self) -> Option<Result<T, JoinError>> {
-        self.try_join_next_with_id().map(without_id)
+        Some(self.try_next()?.0.into_output())
     }
 
     /// Like [`try_join_next`](Self::try_join_next), with the task's id.
     pub fn try_join_next_with_id(&mut self) -> Option<Result<(Id, T), JoinError>> {
+        self.try_next().map(output_with_id)
+    }
+
+    fn try_next(&mut self) -> Option<JoinHandle<T>> {
         match self.members.poll_next(None) {
-            Poll::Ready(outcome) => outcome,
+            Poll::Ready(finished) => finished,
             Poll::Pending => None,
         }
     }
 
     /// Polls for a task to finish. Only the waker of the latest call is woken.
     pub fn poll_join_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<T, JoinError>>> {
-        self.poll_join_next_with_id(cx)
-            .map(|outcome| outcome.map(without_id))
+        match ready!(self.members.poll_next(Some(cx.waker()))) {
+            Some(finished) => Poll::Ready(Some(finished.0.into_output())),
+            None => Poll::Ready(None),
+        }
     }
 
     /// Like [`poll_join_next`](Self::poll_join_next), with the task's id.
@@ -165,7 +175,7 @@ impl<T: 'static> JoinSet<T> {
         &mut self,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<(Id, T), JoinError>>> {
-        self.members.poll_next(Some(cx.waker()))
+        Poll::Ready(ready!(self.members.poll_next(Some(cx.waker()))).map(output_with_id))
     }
 
     /// Waits for every task, and returns the outputs in the order in which they finished.
@@ -202,8 +212,9 @@ impl<T: 'static> JoinSet<T> {
     }
 }
 
-fn without_id<T>(outcome: Outcome<T>) -> Result<T, JoinError> {
-    outcome.map(|(_, output)| output)
+fn output_with_id<T>(finished: JoinHandle<T>) -> Result<(Id, T), JoinError> {
+    let id = finished.id();
+    finished.0.into_output().map(|output| (id, output))
 }
 
 impl<T> Drop for JoinSet<T> {

@@ -11,9 +11,9 @@ use std::task::{Context, Poll};
 use pin_project_lite::pin_project;
 
 use self::tasks::Tasks;
-use crate::raw::{Info, LARGEST_INLINE_FUTURE};
+use crate::raw::Info;
 use crate::runtime::{self, Handle, Runtime};
-use crate::task::JoinHandle;
+use crate::task::{JoinHandle, is_boxed};
 use crate::worker::context;
 use crate::worker::context::forbid_block_in_place;
 
@@ -30,7 +30,7 @@ where
     F::Output: 'static,
 {
     let info = Info::new(Location::caller());
-    if size_of::<F>() > LARGEST_INLINE_FUTURE {
+    if const { is_boxed::<F>() } {
         spawn_local_with(Box::pin(future), info)
     } else {
         spawn_local_with(future, info)
@@ -106,7 +106,7 @@ impl LocalSet {
         F::Output: 'static,
     {
         let info = Info::new(Location::caller());
-        if size_of::<F>() > LARGEST_INLINE_FUTURE {
+        if const { is_boxed::<F>() } {
             self.spawn_with(Box::pin(future), info)
         } else {
             self.spawn_with(future, info)
@@ -128,17 +128,11 @@ impl LocalSet {
     /// In async code, as [`Runtime::block_on`] does.
     #[track_caller]
     pub fn block_on<F: Future>(&self, rt: &Runtime, future: F) -> F::Output {
-        if size_of::<F>() > LARGEST_INLINE_FUTURE {
-            self.block_on_inline(rt, Box::pin(future))
+        if const { is_boxed::<F>() } {
+            rt.block_on(self.run_until(Box::pin(future)))
         } else {
-            self.block_on_inline(rt, future)
+            rt.block_on(self.run_until(future))
         }
-    }
-
-    /// Apart, so that a debug build does not reserve stack for both sizes of future.
-    #[track_caller]
-    fn block_on_inline<F: Future>(&self, rt: &Runtime, future: F) -> F::Output {
-        rt.block_on(self.run_until(future))
     }
 
     /// Runs the set's tasks beside `future`, until that ends. The tasks that remain go on when the
@@ -235,8 +229,9 @@ impl<F: Future> Future for RunUntil<'_, F> {
         let this = self.project();
         this.set.attend(|tasks| {
             let polled = this.future.poll(cx);
-            if polled.is_pending() {
-                tasks.run(cx.waker());
+            match polled {
+                Poll::Pending => tasks.run(cx.waker()),
+                Poll::Ready(_) => tasks.leave(),
             }
             polled
         })

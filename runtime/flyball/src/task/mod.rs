@@ -23,6 +23,13 @@ use crate::raw::{Info, LARGEST_INLINE_FUTURE, current};
 use crate::runtime::no_runtime;
 use crate::worker::context;
 
+/// Whether a future is large enough to be boxed as it enters the runtime. Ask in a `const` block,
+/// or a debug build reserves stack for both answers.
+#[doc(hidden)] // For flyball-tokio.
+pub const fn is_boxed<F>() -> bool {
+    size_of::<F>() > LARGEST_INLINE_FUTURE
+}
+
 /// Starts a task on the current runtime, in the group of the task that calls.
 ///
 /// # Panics
@@ -35,7 +42,7 @@ where
     F: Future + Send + 'static,
     F::Output: Send + 'static,
 {
-    if size_of::<F>() > LARGEST_INLINE_FUTURE {
+    if const { is_boxed::<F>() } {
         spawn_inline(Box::pin(future))
     } else {
         spawn_inline(future)

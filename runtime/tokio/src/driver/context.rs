@@ -4,6 +4,7 @@
 //! `Handle::block_on`, which leaves the reactor free. It steps outside to turn that, or to block.
 
 use std::any::Any;
+use std::cell::Cell;
 use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::task::Poll;
@@ -25,7 +26,30 @@ impl Drop for ParkerWitness {
 
 thread_local! {
     static WITNESS: ParkerWitness = const { ParkerWitness };
-    static PARKER_IS_GONE: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
+    static PARKER_IS_GONE: Cell<bool> = const { Cell::new(false) };
+    static IS_MARKED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Calls `body` with our own note of the mark set, since tokio has no call that reads it.
+fn noting_mark<R>(is_marked: bool, body: impl FnOnce() -> R) -> R {
+    struct Restore(bool);
+
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            IS_MARKED.set(self.0);
+        }
+    }
+
+    let _restore = Restore(IS_MARKED.replace(is_marked));
+    body()
+}
+
+/// In async code, has tokio refuse a `block_on`. Programs match on the whole of its message.
+#[track_caller]
+pub(super) fn refuse_to_nest(tokio: &Handle) {
+    if IS_MARKED.get() {
+        tokio.block_on(async {});
+    }
 }
 
 /// Calls `body` with the thread marked. In a thread-local's destructor that may be impossible.
@@ -38,7 +62,7 @@ pub(super) fn as_async_code(tokio: &Handle, body: &mut dyn FnMut()) {
         has_begun = true;
         WITNESS.with(|_| ());
         budget::note_full(cx);
-        budget::lifted(&mut *body);
+        noting_mark(true, || budget::lifted(&mut *body));
         Poll::Ready(())
     });
     match catch_unwind(AssertUnwindSafe(|| tokio.block_on(marked))) {
@@ -60,7 +84,7 @@ fn is_for_want_of_a_parker(panic: &(dyn Any + Send)) -> bool {
 /// Calls `body` without the mark, and with no budget.
 pub(super) fn as_blocking_code<R>(body: impl FnOnce() -> R) -> R {
     // Away from tokio's own workers, `block_in_place` lifts the budget and never puts it back.
-    budget::lifted(|| block_in_place(body))
+    noting_mark(false, || budget::lifted(|| block_in_place(body)))
 }
 
 /// Whether the thread is ending, and tokio's context has been destroyed.

@@ -43,23 +43,23 @@ impl Handle {
     pub fn enter(&self) -> EnterGuard<'_> {
         EnterGuard {
             _flyball: self.0.enter(),
-            _tokio: TokioDriver::of(&self.0).map(|driver| driver.tokio().enter()),
+            _tokio: TokioDriver::of(&self.0).and_then(TokioDriver::enter_tokio),
         }
     }
 
     /// Runs `future` as a task on this runtime.
-    #[inline(always)]
+    #[inline]
     #[track_caller]
     pub fn spawn<F>(&self, future: F) -> JoinHandle<F::Output>
     where
         F: Future + Send + 'static,
         F::Output: Send + 'static,
     {
-        self.0.spawn(future)
+        pass_on!(self.0, spawn, future: F)
     }
 
     /// Runs `func` on a thread where it may block.
-    #[inline(always)]
+    #[inline]
     #[track_caller]
     pub fn spawn_blocking<F, R>(&self, func: F) -> JoinHandle<R>
     where
@@ -74,10 +74,18 @@ impl Handle {
     /// # Panics
     ///
     /// In async code.
-    #[inline(always)]
+    #[inline]
     #[track_caller]
     pub fn block_on<F: Future>(&self, future: F) -> F::Output {
-        self.0.block_on(future)
+        self.refuse_to_nest();
+        pass_on!(self.0, block_on, future: F)
+    }
+
+    #[track_caller]
+    pub(super) fn refuse_to_nest(&self) {
+        if let Some(driver) = TokioDriver::of(&self.0) {
+            driver.refuse_to_nest();
+        }
     }
 
     /// Whether the runtime has its own worker threads.

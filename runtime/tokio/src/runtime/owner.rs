@@ -3,6 +3,7 @@
 use std::io;
 use std::ops::Deref;
 use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::pin::pin;
 use std::time::Duration;
 
 use super::{Builder, EnterGuard, Handle, LocalOptions, RuntimeMetrics};
@@ -32,14 +33,14 @@ macro_rules! runtime_owner {
             }
 
             /// Runs `func` on a thread where it may block.
-            #[inline(always)]
+            #[inline]
             #[track_caller]
             pub fn spawn_blocking<F, R>(&self, func: F) -> JoinHandle<R>
             where
                 F: FnOnce() -> R + Send + 'static,
                 R: Send + 'static,
             {
-                self.handle.spawn_blocking(func)
+                flyball::Handle::spawn_blocking(&self.handle, func)
             }
 
             /// Runs `future` to its end on this thread, which also runs the tasks of a
@@ -48,9 +49,18 @@ macro_rules! runtime_owner {
             /// # Panics
             ///
             /// In async code.
-            #[inline(always)]
+            #[inline]
             #[track_caller]
             pub fn block_on<F: Future>(&self, future: F) -> F::Output {
+                pass_on!(self, block_on_in_place, future: F)
+            }
+
+            /// Tokio drops the future in the runtime's context, but where it may block again.
+            #[track_caller]
+            fn block_on_in_place<F: Future>(&self, future: F) -> F::Output {
+                self.handle.refuse_to_nest();
+                let _context = self.enter();
+                let future = pin!(future);
                 self.inner.block_on(future)
             }
 
@@ -109,14 +119,14 @@ impl Runtime {
     }
 
     /// Runs `future` as a task.
-    #[inline(always)]
+    #[inline]
     #[track_caller]
     pub fn spawn<F>(&self, future: F) -> JoinHandle<F::Output>
     where
         F: Future + Send + 'static,
         F::Output: Send + 'static,
     {
-        self.inner.spawn(future)
+        pass_on!(self.inner, spawn, future: F)
     }
 }
 
@@ -129,13 +139,13 @@ impl LocalRuntime {
     }
 
     /// Runs `future` as a task.
-    #[inline(always)]
+    #[inline]
     #[track_caller]
     pub fn spawn_local<F>(&self, future: F) -> JoinHandle<F::Output>
     where
         F: Future + 'static,
         F::Output: 'static,
     {
-        self.inner.spawn_local(future)
+        pass_on!(self.inner, spawn_local, future: F)
     }
 }

@@ -1,20 +1,17 @@
 //! The tasks of a `JoinSet`, and the order in which they finish.
 //!
 //! Each task has a slot, and each slot a waker that reports its index. A slot and its waker serve
-//! one task after another, so a set that has reached its size allocates nothing more. The price
-//! is that a report can be stale: it is only ever a reason to look at the slot.
+//! one task after another, so a set that has reached its size allocates nothing more.
 
 use std::collections::VecDeque;
 use std::mem;
-use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker, ready};
 
 use parking_lot::Mutex;
 
-use crate::task::{Id, JoinError, JoinHandle};
-
-pub(super) type Outcome<T> = Result<(Id, T), JoinError>;
+use crate::raw::current;
+use crate::task::JoinHandle;
 
 pub(super) struct Members<T> {
     slots: Vec<Slot<T>>,
@@ -31,13 +28,8 @@ struct Slot<T> {
 }
 
 enum Member<T> {
-    Vacant {
-        next: Option<usize>,
-    },
+    Vacant { next: Option<usize> },
     Spawned(JoinHandle<T>),
-    /// Finished before its waker was set. That is rare, hence the box; the mutex is never locked,
-    /// and only keeps the set `Sync` when `T` is not.
-    Finished(Box<Mutex<Outcome<T>>>),
 }
 
 #[derive(Default)]
@@ -93,13 +85,10 @@ impl<T> Members<T> {
     pub(super) fn insert(&mut self, mut handle: JoinHandle<T>) {
         let index = self.first_vacant.unwrap_or_else(|| self.grow());
         let slot = &mut self.slots[index];
-        let member = match poll_uncounted(&mut handle, &slot.waker) {
-            Poll::Pending => Member::Spawned(handle),
-            Poll::Ready(outcome) => {
-                slot.waker.wake_by_ref();
-                Member::Finished(Box::new(Mutex::new(outcome)))
-            }
-        };
+        if !handle.0.register(&slot.waker) {
+            slot.waker.wake_by_ref();
+        }
+        let member = Member::Spawned(handle);
         if let Member::Vacant { next } = mem::replace(&mut slot.member, member) {
             self.first_vacant = next;
         }
@@ -119,29 +108,22 @@ impl<T> Members<T> {
     /// Removes the task that finished first.
     ///
     /// With a `joiner`, this takes part in the cooperative count and wakes it after `Pending`.
-    pub(super) fn poll_next(&mut self, joiner: Option<&Waker>) -> Poll<Option<Outcome<T>>> {
+    pub(super) fn poll_next(&mut self, joiner: Option<&Waker>) -> Poll<Option<JoinHandle<T>>> {
         if self.len == 0 {
             return Poll::Ready(None);
         }
-        loop {
-            let index = ready!(self.oldest_report(joiner));
-            let slot = &mut self.slots[index];
-            let polled = match (&mut slot.member, joiner) {
-                // If the count is spent, the report stays in front for the next poll.
-                (Member::Spawned(handle), Some(joiner)) if handle.is_finished() => {
-                    Poll::Ready(ready!(poll_counted(handle, joiner)))
-                }
-                (Member::Spawned(handle), _) => poll_uncounted(handle, &slot.waker),
-                (member, _) => member.take_outcome(),
-            };
-            self.reported.pop_front();
-            if let Poll::Ready(outcome) = polled {
-                let next = self.first_vacant.replace(index);
-                slot.member = Member::Vacant { next };
-                self.len -= 1;
-                return Poll::Ready(Some(outcome));
-            }
+        let index = ready!(self.oldest_report(joiner));
+        if let Some(joiner) = joiner {
+            ready!(current::cooperate(&mut Context::from_waker(joiner)));
         }
+        self.reported.pop_front();
+        self.len -= 1;
+        let next = self.first_vacant.replace(index);
+        let member = mem::replace(&mut self.slots[index].member, Member::Vacant { next });
+        let Member::Spawned(handle) = member else {
+            unreachable!("a slot is vacated only by its task's one report");
+        };
+        Poll::Ready(Some(handle))
     }
 
     fn oldest_report(&mut self, joiner: Option<&Waker>) -> Poll<usize> {
@@ -162,28 +144,4 @@ impl<T> Members<T> {
         }
         Poll::Pending
     }
-}
-
-impl<T> Member<T> {
-    fn take_outcome(&mut self) -> Poll<Outcome<T>> {
-        match mem::replace(self, Self::Vacant { next: None }) {
-            Self::Finished(outcome) => Poll::Ready(outcome.into_inner()),
-            other => {
-                *self = other;
-                Poll::Pending
-            }
-        }
-    }
-}
-
-fn poll_counted<T>(handle: &mut JoinHandle<T>, waker: &Waker) -> Poll<Outcome<T>> {
-    let id = handle.id();
-    let polled = Pin::new(handle).poll(&mut Context::from_waker(waker));
-    polled.map_ok(|output| (id, output))
-}
-
-fn poll_uncounted<T>(handle: &mut JoinHandle<T>, waker: &Waker) -> Poll<Outcome<T>> {
-    let id = handle.id();
-    let polled = handle.0.poll_uncounted(&mut Context::from_waker(waker));
-    polled.map_ok(|output| (id, output))
 }

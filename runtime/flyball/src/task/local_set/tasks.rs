@@ -157,6 +157,13 @@ impl Tasks {
         }
     }
 
+    /// Ends a poll of the set that ran no task. Another future may be waiting to run them.
+    pub(super) fn leave(&self) {
+        if !self.ready.borrow().is_empty() {
+            self.inbox.wake_poller();
+        }
+    }
+
     fn poll(&self, mut task: Runnable) {
         match task.poll() {
             Polled::Yielded => self.yielded.borrow_mut().push_back(task),
