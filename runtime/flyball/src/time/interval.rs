@@ -49,6 +49,7 @@ pub fn interval_at(start: Instant, period: Duration) -> Interval {
     Interval {
         delay: sleep_until(start),
         period,
+        tolerance: TOLERANCE.min(period.saturating_mul(TOLERANCE_IN_PERIODS)),
         missed_tick_behavior: MissedTickBehavior::default(),
     }
 }
@@ -73,10 +74,18 @@ pub enum MissedTickBehavior {
 pub struct Interval {
     delay: Sleep,
     period: Duration,
+    tolerance: Duration,
     missed_tick_behavior: MissedTickBehavior,
 }
 
 impl Interval {
+    /// Takes a tick for missed only after the full tolerance, however short the period.
+    #[doc(hidden)] // For flyball-tokio.
+    pub fn with_full_tolerance(mut self) -> Self {
+        self.tolerance = TOLERANCE;
+        self
+    }
+
     /// Waits for the next tick, and returns the instant at which it was due.
     ///
     /// Cancelling this loses no tick.
@@ -100,7 +109,7 @@ impl Interval {
         }
         let now = Instant::now();
         let lateness = now - due;
-        if lateness <= TOLERANCE.min(period.saturating_mul(TOLERANCE_IN_PERIODS)) {
+        if lateness <= self.tolerance {
             on_schedule
         } else if self.missed_tick_behavior == MissedTickBehavior::Delay {
             now.saturating_add(period)

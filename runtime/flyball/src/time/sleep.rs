@@ -18,7 +18,11 @@ use crate::worker::context;
 /// known not to have passed when the poll began, with no clock read.
 const STOPWATCH_ERROR: Nanos = 1_000;
 
-/// Waits until `duration` has passed.
+/// A sleep that is first polled less than this long after its deadline yields once. Tokio's wait
+/// for its next tick of this length, and programs use `sleep(Duration::ZERO)` to let others run.
+const JUST_PASSED: Nanos = 1_000_000;
+
+/// Waits until `duration` has passed. On the real clock even a zero duration yields once.
 ///
 /// # Panics
 ///
@@ -51,6 +55,7 @@ pub fn sleep_until(deadline: Instant) -> Sleep {
         timers,
         deadline,
         key: None,
+        has_ended: false,
     }
 }
 
@@ -60,6 +65,8 @@ pub struct Sleep {
     timers: Arc<Timers>,
     deadline: Instant,
     key: Option<TimerKey>,
+    /// Whether the deadline has been seen to pass. A clock that steps back does not undo that.
+    has_ended: bool,
 }
 
 impl Sleep {
@@ -70,7 +77,7 @@ impl Sleep {
 
     /// Whether the deadline has passed.
     pub fn is_elapsed(&self) -> bool {
-        self.timers.clock.now() >= self.due()
+        self.has_ended || self.timers.clock.now() >= self.due()
     }
 
     /// Moves the deadline, also after it has passed. A task that is waiting goes on waiting, or is
@@ -78,9 +85,13 @@ impl Sleep {
     pub fn reset(self: Pin<&mut Self>, deadline: Instant) {
         let this = self.get_mut();
         let is_earlier = deadline < std::mem::replace(&mut this.deadline, deadline);
+        this.has_ended = false;
         match this.key.take().and_then(|key| this.timers.cancel(key)) {
             // A deadline that moves later is not worth a read of the clock.
-            Some(waker) if is_earlier && this.is_elapsed() => waker.wake(),
+            Some(waker) if is_earlier && this.is_elapsed() => {
+                this.has_ended = true;
+                waker.wake();
+            }
             Some(waker) => {
                 let by_owner = || this.owners_time().is_some();
                 this.key = this.timers.set(this.due(), waker, by_owner).ok();
@@ -121,6 +132,9 @@ impl Sleep {
     #[doc(hidden)] // For flyball-tokio.
     #[inline]
     pub fn poll_elapsed(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        if self.has_ended {
+            return Poll::Ready(());
+        }
         let due = self.due();
         let clock = &self.timers.clock;
         let owners_time = self.owners_time();
@@ -128,18 +142,24 @@ impl Sleep {
         let far_off = self.key.is_none()
             && !clock.is_paused()
             && owners_time.is_some_and(|now| due > now + STOPWATCH_ERROR);
-        if !far_off && clock.now() >= due {
-            self.cancel();
-            return Poll::Ready(());
+        if !far_off {
+            let now = clock.now();
+            if now >= due {
+                // A worker goes by the start of the poll, so that its speed does not matter.
+                let lateness = owners_time.unwrap_or(now).saturating_sub(due);
+                // Every deadline from before the clock's start is due at zero.
+                let just_passed = lateness < JUST_PASSED && due > 0 && !clock.is_paused();
+                return self.end(just_passed, cx);
+            }
         }
         if let Some(key) = &self.key {
             if self.timers.rewake(key, cx.waker()) {
                 return Poll::Pending;
             }
-            self.cancel();
             if self.is_elapsed() {
-                return Poll::Ready(());
+                return self.end(false, cx);
             }
+            self.cancel();
         }
         let by_owner = || self.owners_time().is_some();
         match self.timers.set(due, cx.waker().clone(), by_owner) {
@@ -151,6 +171,17 @@ impl Sleep {
             ),
         }
         Poll::Pending
+    }
+
+    #[inline]
+    fn end(&mut self, just_passed: bool, cx: &mut Context<'_>) -> Poll<()> {
+        self.has_ended = true;
+        if just_passed && self.key.is_none() {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        self.cancel();
+        Poll::Ready(())
     }
 
     #[inline]

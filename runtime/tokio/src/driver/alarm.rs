@@ -80,3 +80,35 @@ impl Alarm {
         timerfd_gettime(&self.timer).is_ok_and(|left| left.it_value != Timespec::default())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::future::poll_fn;
+
+    use real_tokio::runtime::Builder;
+    use real_tokio::time::timeout;
+
+    use super::*;
+
+    const SOON: Duration = Duration::from_millis(1);
+    const PATIENCE: Duration = Duration::from_secs(60);
+
+    #[test]
+    fn it_goes_off_and_can_be_set_again_after_the_clock_steps_back() {
+        let runtime = Builder::new_current_thread().enable_all().build().unwrap();
+        runtime.block_on(async {
+            let mut alarm = Alarm::new().unwrap();
+            for _ in 0..2 {
+                alarm.set(SOON);
+                // To the alarm, this is the same as a step back.
+                alarm.due = alarm.due.map(|due| due + 2 * PATIENCE);
+                let gone_off = poll_fn(|cx| match alarm.has_gone_off(cx) {
+                    true => Poll::Ready(()),
+                    false => Poll::Pending,
+                });
+                timeout(PATIENCE, gone_off).await.unwrap();
+                assert_eq!(alarm.due, None);
+            }
+        });
+    }
+}

@@ -7,7 +7,7 @@ use std::task::{Context, Poll, Waker};
 use pin_project_lite::pin_project;
 
 use super::error::Elapsed;
-use super::{Duration, Instant};
+use super::{Duration, Instant, LONGEST_DELAY};
 
 /// Waits until `duration` has passed.
 ///
@@ -17,7 +17,7 @@ use super::{Duration, Instant};
 #[inline]
 #[track_caller]
 pub fn sleep(duration: Duration) -> Sleep {
-    Sleep::new(flyball::time::sleep(duration))
+    Sleep::new(flyball::time::sleep(duration.min(LONGEST_DELAY)))
 }
 
 /// Waits until `deadline`.
