@@ -10,10 +10,11 @@ use fs_err as fs;
 
 use crate::cache::Cache;
 use crate::lockfile::Lockfile;
+use crate::overlay::Overlay;
 use crate::packages::{Package, REAL_TOKIO, TOKIO};
 use crate::project::Project;
 use crate::report::problem;
-use crate::{bundle, files, whole_tree};
+use crate::{bundle, files};
 
 pub const DIRECTORY: &str = ".flyball";
 
@@ -75,15 +76,15 @@ impl<'a> Adoption<'a> {
         }
     }
 
-    /// The project's lock file, resolved for a `manifest` without the patches. Tokio keeps its
-    /// version if it can.
-    pub fn unpatched_lock(&self, cache: &Cache, manifest: &str) -> Result<Option<String>> {
+    /// The project's lock file, resolved for the manifest on disk, which has lost the patches.
+    /// Tokio keeps its version if it can.
+    pub fn unpatched_lock(&self, cache: &Cache) -> Result<Option<String>> {
         let Some(lock) = &self.project.lock else {
             return Ok(None);
         };
         files::remove(&cache.directory("revert"))?;
-        let mirror = whole_tree::resolve(self.project, cache, "revert", manifest, Some(lock))?;
-        let (adopted, resolved): (Lockfile, Lockfile) = (lock.parse()?, mirror.lock()?.parse()?);
+        let overlay = Overlay::new(self.project, cache, "revert", &[])?.resolved(Some(lock))?;
+        let (adopted, resolved): (Lockfile, Lockfile) = (lock.parse()?, overlay.lock()?.parse()?);
         if let (Some(was), Some(is)) = (
             adopted.named(REAL_TOKIO).last(),
             resolved.named(TOKIO).last(),
@@ -95,12 +96,9 @@ impl<'a> Adoption<'a> {
                 &was.version.to_string(),
             ];
             // This fails if a dependency has come to need a newer tokio, which then stays.
-            let _ = self
-                .project
-                .cargo
-                .query("update", &mirror.manifest(), &args);
+            let _ = overlay.update(&args);
         }
-        Ok(Some(mirror.lock()?))
+        Ok(Some(overlay.lock()?))
     }
 
     pub fn write<'p>(

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use crate::report::problem;
 
 /// The options of `cargo run` whose value may be the next argument.
-const TAKE_A_VALUE: [&str; 14] = [
+const TAKE_A_VALUE: [&str; 13] = [
     "--bin",
     "--color",
     "--example",
@@ -20,7 +20,6 @@ const TAKE_A_VALUE: [&str; 14] = [
     "--target",
     "--target-dir",
     "-F",
-    "-Z",
     "-j",
     "-p",
 ];
@@ -39,6 +38,8 @@ pub struct CargoArgs {
     pub manifest_path: Option<PathBuf>,
     /// The values of `--config`.
     pub config: Vec<OsString>,
+    /// The values of `-Z`.
+    pub unstable: Vec<OsString>,
     pub offline: bool,
     pub locked: bool,
     pub help: bool,
@@ -63,6 +64,10 @@ impl CargoArgs {
                 parsed.manifest_path = Some(path.into());
             } else if let Some(setting) = value_of("--config", &arg, &mut args)? {
                 parsed.config.push(setting);
+            } else if arg == "-Z" {
+                parsed.unstable.extend(args.next());
+            } else if let Some(feature) = arg.to_str().and_then(|arg| arg.strip_prefix("-Z")) {
+                parsed.unstable.push(feature.into());
             } else {
                 parsed.add_option(arg, &mut args);
             }
@@ -72,6 +77,38 @@ impl CargoArgs {
 
     pub fn has(&self, option: &str) -> bool {
         self.other.iter().any(|arg| arg == option)
+    }
+
+    /// The options that bear on how dependencies resolve.
+    pub fn for_resolving(&self) -> Vec<OsString> {
+        let settings = self.config.iter().map(|setting| ("--config", setting));
+        let features = self.unstable.iter().map(|feature| ("-Z", feature));
+        let pairs = settings.chain(features);
+        let options = pairs.flat_map(|(option, value)| [option.into(), value.clone()]);
+        options
+            .chain(self.offline.then(|| "--offline".into()))
+            .collect()
+    }
+
+    /// All that is meant for Cargo.
+    pub fn for_cargo(&self) -> Vec<OsString> {
+        let mut all = self.for_resolving();
+        if let Some(path) = &self.manifest_path {
+            all.extend(["--manifest-path".into(), path.into()]);
+        }
+        all.extend(self.locked.then(|| "--locked".into()));
+        all.extend(self.other.iter().chain(&self.trailing).cloned());
+        all
+    }
+
+    /// The values that one of the other options is given.
+    pub fn values(&self, option: &str) -> Result<Vec<OsString>> {
+        let mut values = Vec::new();
+        let mut rest = self.other.iter().cloned();
+        while let Some(arg) = rest.next() {
+            values.extend(value_of(option, &arg, &mut rest)?);
+        }
+        Ok(values)
     }
 
     /// For the commands other than `run`.
@@ -97,6 +134,18 @@ impl CargoArgs {
                 self.other.push(arg);
                 self.other.extend(value);
             }
+        }
+    }
+}
+
+/// Takes the subcommand out of Cargo's arguments. The options before it are as good after it.
+pub fn take_subcommand(args: &mut Vec<OsString>) -> Option<String> {
+    let mut index = 0;
+    loop {
+        match args.get(index)?.to_str()? {
+            "--color" | "--config" | "--explain" | "-Z" => index += 2,
+            option if option.starts_with('-') => index += 1,
+            _ => return args.remove(index).into_string().ok(),
         }
     }
 }
@@ -169,6 +218,14 @@ mod tests {
                 expected
             );
         }
+    }
+
+    #[test]
+    fn the_subcommand_is_found_behind_options() {
+        let mut args = words("--color never -q test name");
+        assert_eq!(take_subcommand(&mut args).as_deref(), Some("test"));
+        assert_eq!(args, words("--color never -q name"));
+        assert_eq!(take_subcommand(&mut words("--version")), None);
     }
 
     #[test]

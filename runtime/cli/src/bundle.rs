@@ -6,10 +6,11 @@ use anyhow::{Context, Result};
 use toml_edit::DocumentMut;
 
 pub const FLYBALL: &str = "flyball";
+pub const FLYBALL_CONTROL: &str = "flyball-control";
 pub const FLYBALL_TOKIO: &str = "flyball-tokio";
 
 /// The runtime and the crates under it. None of them depends on tokio.
-pub const RUNTIME_CRATES: [&str; 3] = [FLYBALL, "flyball-control", "flyball-macros"];
+pub const RUNTIME_CRATES: [&str; 3] = [FLYBALL, FLYBALL_CONTROL, "flyball-macros"];
 
 const MANIFEST: &str = "manifest.toml";
 

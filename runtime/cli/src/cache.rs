@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use fs_err as fs;
 
+use crate::lock_path::LockPath;
 use crate::packages::Package;
 use crate::{cargo, files};
 
@@ -19,6 +20,8 @@ const OWNER_FILE: &str = "project";
 pub struct Cache {
     root: PathBuf,
     project: PathBuf,
+    /// How Cargo is told of a lock file in here.
+    pub lock_path: LockPath,
     _lock: std::fs::File,
 }
 
@@ -30,17 +33,7 @@ pub struct Stored {
 
 impl Cache {
     pub fn open(project_root: &Path) -> Result<Self> {
-        let root = match env::var_os(LOCATION_VARIABLE).filter(|root| !root.is_empty()) {
-            Some(root) => PathBuf::from(root),
-            None => cargo::home()?.join("flyball"),
-        };
-        fs::create_dir_all(root.join("projects"))
-            .and_then(|()| fs::create_dir_all(root.join("packages")))
-            .with_context(|| {
-                format!("set {LOCATION_VARIABLE} to a directory that you can write")
-            })?;
-        // Cargo reports paths without `..`, and ours are compared with them.
-        let root = fs::canonicalize(root)?;
+        let root = root()?;
         forget_deleted_projects(&root.join("projects"))?;
 
         let project = root.join("projects").join(digest(project_root));
@@ -53,6 +46,7 @@ impl Cache {
             Some(&project_root.to_string_lossy()),
         )?;
         Ok(Self {
+            lock_path: LockPath::detect(&project.join("empty"))?,
             root,
             project,
             _lock: lock,
@@ -88,6 +82,19 @@ impl Cache {
     }
 }
 
+/// The directory of the whole cache, which is created if need be.
+pub fn root() -> Result<PathBuf> {
+    let root = match env::var_os(LOCATION_VARIABLE).filter(|root| !root.is_empty()) {
+        Some(root) => PathBuf::from(root),
+        None => cargo::home()?.join("flyball"),
+    };
+    fs::create_dir_all(root.join("projects"))
+        .and_then(|()| fs::create_dir_all(root.join("packages")))
+        .with_context(|| format!("set {LOCATION_VARIABLE} to a directory that you can write"))?;
+    // Cargo reports paths without `..`, and ours are compared with them.
+    Ok(fs::canonicalize(root)?)
+}
+
 fn forget_deleted_projects(projects: &Path) -> Result<()> {
     for entry in fs::read_dir(projects)? {
         let directory = entry?.path();
@@ -100,7 +107,7 @@ fn forget_deleted_projects(projects: &Path) -> Result<()> {
     Ok(())
 }
 
-fn digest(value: &(impl Hash + ?Sized)) -> String {
+pub fn digest(value: &(impl Hash + ?Sized)) -> String {
     let mut hasher = DefaultHasher::new();
     value.hash(&mut hasher);
     format!("{:016x}", hasher.finish())

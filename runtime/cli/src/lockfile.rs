@@ -1,5 +1,6 @@
 //! What a lock file says is in the dependency tree.
 
+use std::fmt;
 use std::str::FromStr;
 
 use anyhow::{Context, Result};
@@ -11,6 +12,7 @@ pub struct Lockfile {
     packages: Vec<Locked>,
 }
 
+#[derive(PartialEq)]
 pub struct Locked {
     pub name: String,
     pub version: Version,
@@ -18,13 +20,42 @@ pub struct Locked {
     pub source: Option<Source>,
 }
 
+/// A locked package that another version has taken the place of.
+pub struct Move<'a> {
+    pub from: &'a Locked,
+    to: Version,
+}
+
 impl Lockfile {
+    pub fn packages(&self) -> &[Locked] {
+        &self.packages
+    }
+
     /// Every copy of the package.
     pub fn named(&self, name: &str) -> Vec<&Locked> {
         self.packages
             .iter()
             .filter(|package| package.name == name)
             .collect()
+    }
+
+    /// A package that has only come or only gone has not moved.
+    pub fn moves_to(&self, later: &Self) -> Vec<Move<'_>> {
+        let gone = self.packages.iter().filter(|old| !later.has_version(old));
+        gone.filter_map(|from| {
+            let copies = later.named(&from.name).into_iter();
+            let new: Vec<_> = copies.filter(|new| !self.has_version(new)).collect();
+            // Cargo lists versions in order, so this is the nearest.
+            let to = new.iter().find(|new| new.version > from.version);
+            let to = to.or(new.last())?.version.clone();
+            Some(Move { from, to })
+        })
+        .collect()
+    }
+
+    fn has_version(&self, package: &Locked) -> bool {
+        let same = |own: &Locked| own.name == package.name && own.version == package.version;
+        self.packages.iter().any(same)
     }
 }
 
@@ -38,19 +69,18 @@ impl FromStr for Lockfile {
             .and_then(|list| list.as_array_of_tables());
         let packages = entries.into_iter().flatten().map(Locked::from_entry);
         Ok(Self {
-            packages: packages
-                .collect::<Option<_>>()
-                .context("Cargo.lock is malformed")?,
+            packages: packages.collect::<Result<_>>()?,
         })
     }
 }
 
 impl Locked {
-    fn from_entry(entry: &Table) -> Option<Self> {
+    pub fn from_entry(entry: &Table) -> Result<Self> {
         let field = |key| entry.get(key)?.as_str();
-        Some(Self {
-            name: field("name")?.to_owned(),
-            version: field("version")?.parse().ok()?,
+        let required = |key| field(key).context("Cargo.lock is malformed");
+        Ok(Self {
+            name: required("name")?.to_owned(),
+            version: required("version")?.parse()?,
             source: field("source").map(|source| Source {
                 repr: source.to_owned(),
             }),
@@ -65,5 +95,15 @@ impl Locked {
     pub fn describe(&self) -> String {
         let source = self.source.as_ref().map_or("a path", |source| &source.repr);
         format!("{} {} from {source}", self.name, self.version)
+    }
+}
+
+impl fmt::Display for Move<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            out,
+            "{} {} to {}",
+            self.from.name, self.from.version, self.to
+        )
     }
 }

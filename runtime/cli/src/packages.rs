@@ -6,12 +6,13 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use cargo_metadata::semver::{Version, VersionReq};
 use fs_err as fs;
-use toml_edit::{Array, DocumentMut, InlineTable, value};
+use toml_edit::{Array, DocumentMut, InlineTable, Item, value};
 use walkdir::WalkDir;
 
 use crate::bundle::{self, FLYBALL_TOKIO, RUNTIME_CRATES};
 use crate::manifest::{self, entries, table};
 use crate::project::MANIFEST;
+use crate::release::Release;
 
 pub const TOKIO: &str = "tokio";
 
@@ -26,16 +27,24 @@ pub const BUNDLED: &str = "bundled";
 
 /// Through `links`, this tells flyball-tokio's own build script that tokio is on Flyball already.
 const WHOLE_TREE_LINKS: &str = "flyball-whole-tree";
+
+/// The builds in which tokio has a reactor for Flyball to drive. The script has the same test.
+const ON_FLYBALL: &str = r#"cfg(not(any(loom, target_family = "wasm")))"#;
 const WHOLE_TREE_BUILD_SCRIPT: &str = r#"fn main() {
     println!("cargo::rerun-if-changed=build.rs");
-    println!("cargo::rustc-cfg=flyball_whole_tree");
     println!("cargo::metadata=active=1");
+    let family = std::env::var("CARGO_CFG_TARGET_FAMILY").unwrap_or_default();
+    if family.contains("wasm") || std::env::var_os("CARGO_CFG_LOOM").is_some() {
+        println!("cargo::warning=a build for wasm or with `--cfg loom` stays on tokio's executor");
+        println!("cargo::rustc-cfg=flyball_passthrough");
+    } else {
+        println!("cargo::rustc-cfg=flyball_whole_tree");
+    }
 }
 "#;
 
-/// Cargo silences the lints of a registry's packages, but not of those it finds by path. In the
-/// source, this outranks `-D warnings`. It has no line of its own, so line numbers stay true.
-const SILENCE: &[u8] = b"#![allow(warnings)] ";
+const CRATE_ROOT: &str = "src/lib.rs";
+const BUILD_SCRIPT: &str = "build.rs";
 
 type Files = BTreeMap<PathBuf, Vec<u8>>;
 
@@ -46,17 +55,17 @@ pub struct Package {
 }
 
 impl Package {
-    /// One of Flyball's crates.
-    pub fn bundled(name: &'static str) -> Result<Self> {
+    /// One of Flyball's crates. `silence` is the attribute that turns its lints off.
+    pub fn bundled(name: &'static str, silence: &str) -> Result<Self> {
         let mut manifest = bundled_manifest(name)?;
         manifest["package"]["version"] = value(format!("{FLYBALL_VERSION}+{BUNDLED}"));
-        Ok(Self::new(name, &manifest, bundled_files(name)))
+        Ok(Self::new(name, &manifest, bundled_files(name), silence))
     }
 
-    /// The package `tokio` and, for its use, a copy of the release in the directory `release`.
+    /// The package `tokio` and, for its use, a copy of `release`.
     /// Cargo would apply the patch to a dependency on the registry's.
-    pub fn tokio_on_flyball(release: &Path, version: &Version) -> Result<[Self; 2]> {
-        let published = fs::read_to_string(release.join(MANIFEST))?.parse()?;
+    pub fn tokio_on_flyball(release: &Release, silence: &str) -> Result<[Self; 2]> {
+        let published = fs::read_to_string(release.directory.join(MANIFEST))?.parse()?;
         let mut real = manifest::standalone(&published, None)?;
         real["package"]["name"] = value(REAL_TOKIO);
         let library = table(&mut real, &["lib"]);
@@ -65,16 +74,25 @@ impl Package {
         library["doc"] = value(false);
 
         let mut sources = bundled_files(FLYBALL_TOKIO);
-        sources.insert("build.rs".into(), WHOLE_TREE_BUILD_SCRIPT.into());
+        sources.insert(BUILD_SCRIPT.into(), WHOLE_TREE_BUILD_SCRIPT.into());
+        let mut real_sources = release_files(&release.directory)?;
+        if let Some(root) = real_sources.get_mut(Path::new(CRATE_ROOT))
+            && release.is_untested()
+        {
+            *root = without_runtime_exports(str::from_utf8(root)?).into();
+        }
+        let manifest = whole_tree_manifest(&release.version, &real)?;
         Ok([
-            Self::new(TOKIO, &whole_tree_manifest(version, &real)?, sources),
-            Self::new(REAL_TOKIO, &real, release_files(release)?),
+            Self::new(TOKIO, &manifest, sources, silence),
+            Self::new(REAL_TOKIO, &real, real_sources, silence),
         ])
     }
 
-    fn new(name: &'static str, manifest: &DocumentMut, mut files: Files) -> Self {
-        if let Some(root) = files.get_mut(Path::new("src/lib.rs")) {
-            root.splice(..0, SILENCE.iter().copied());
+    fn new(name: &'static str, manifest: &DocumentMut, mut files: Files, silence: &str) -> Self {
+        for root in [CRATE_ROOT, BUILD_SCRIPT] {
+            if let Some(root) = files.get_mut(Path::new(root)) {
+                root.splice(..0, silence.bytes());
+            }
         }
         files.insert(MANIFEST.into(), manifest.to_string().into());
         Self { name, files }
@@ -115,6 +133,8 @@ fn whole_tree_manifest(version: &Version, real: &DocumentMut) -> Result<Document
     dependency["path"] = value(format!("../{REAL_TOKIO}"));
     dependency.as_inline_table_mut().map(InlineTable::fmt);
 
+    confine_flyball(&mut manifest);
+
     // A newer tokio may have features that flyball-tokio has not heard of.
     for (feature, _) in entries(real.get("features")) {
         let forward = Array::from_iter([format!("{REAL_TOKIO}/{feature}")]);
@@ -128,6 +148,40 @@ fn whole_tree_manifest(version: &Version, real: &DocumentMut) -> Result<Document
             value(FLYBALL_VERSION);
     }
     Ok(manifest)
+}
+
+/// Leaves a build that is not [`ON_FLYBALL`] with the real tokio alone, and with only the features
+/// that the project asks for.
+fn confine_flyball(manifest: &mut DocumentMut) {
+    let all = std::mem::take(table(manifest, &["dependencies"]));
+    let mut real = all[REAL_TOKIO].clone();
+    *table(manifest, &["target", ON_FLYBALL, "dependencies"]) = all;
+
+    let forced = real
+        .as_table_like_mut()
+        .and_then(|real| real.remove("features"));
+    manifest["dependencies"][REAL_TOKIO] = real;
+    let forced = forced.iter().filter_map(Item::as_array).flatten();
+    for feature in forced.filter_map(|feature| feature.as_str()) {
+        if let Some(enabled) = manifest["features"][feature].as_array_mut() {
+            enabled.push(format!("{REAL_TOKIO}/{feature}"));
+        }
+    }
+}
+
+/// Our tokio re-exports the whole root of the real one. An item that a later release puts there
+/// from these modules would act on tokio's executor, beside Flyball's.
+fn without_runtime_exports(crate_root: &str) -> String {
+    let hide = |line: &str| {
+        let path = line.trim_start().strip_prefix("pub use ")?;
+        let (module, item) = path.trim_start_matches("crate::").split_once("::")?;
+        (["runtime", "task", "time"].contains(&module) && item.trim_end() != "spawn;")
+            .then(|| line.replacen("pub use", "pub(crate) use", 1))
+    };
+    let lines = crate_root.split_inclusive('\n');
+    lines
+        .map(|line| hide(line).unwrap_or_else(|| line.to_owned()))
+        .collect()
 }
 
 fn bundled_manifest(name: &str) -> Result<DocumentMut> {

@@ -16,12 +16,11 @@ pub const MANIFEST: &str = "Cargo.toml";
 pub const LOCK_FILE: &str = "Cargo.lock";
 
 pub struct Project {
+    /// With the user's options that bear on how dependencies resolve.
     pub cargo: Cargo,
     pub config: Config,
     pub root: PathBuf,
-    pub target_dir: PathBuf,
-    /// The manifest that selects the default package: a member's, or the root's.
-    pub current_manifest: PathBuf,
+    pub is_offline: bool,
     /// The text of the root manifest.
     pub manifest: String,
     /// The text of the lock file, if there is one.
@@ -35,18 +34,19 @@ impl Project {
             Some(path) => named_manifest(&here.join(path))?,
             None => nearest_manifest(&here)?,
         };
-        let cargo = Cargo::new(args);
-        // Without `--no-deps` this would write the lock file.
-        let metadata = cargo.metadata(&current_manifest, &["--no-deps"])?;
+        let cargo = Cargo::default().with(args.for_resolving());
+        let located = ["--workspace", "--message-format", "plain"];
+        let root_manifest = cargo.query("locate-project", &current_manifest, &located)?;
+        let root_manifest = Path::new(root_manifest.trim_end());
         if args.locked {
-            cargo.resolve(&current_manifest, &["--locked"])?;
+            cargo.clone().with(["--locked"]).resolve(root_manifest)?;
         }
-        let root = metadata.workspace_root.into_std_path_buf();
+        let root = root_manifest.parent().unwrap_or(&here).to_owned();
+        let config = Config::load(&args.config)?;
         Ok(Self {
             cargo,
-            config: Config::load(&here, &args.config)?,
-            target_dir: metadata.target_directory.into(),
-            current_manifest,
+            is_offline: args.offline || config.is_offline(),
+            config,
             manifest: fs::read_to_string(root.join(MANIFEST))?,
             lock: files::read(&root.join(LOCK_FILE))?,
             root,

@@ -10,47 +10,21 @@ use crate::adoption::{Adoption, DIRECTORY};
 use crate::cache::Cache;
 use crate::project::{LOCK_FILE, Project};
 use crate::report::{self, problem};
-use crate::whole_tree::Plan;
-use crate::{files, patch, unstable};
+use crate::whole_tree::{self, Plan};
+use crate::{addition, files};
 
 pub fn execute(project: &Project) -> Result<()> {
-    let adoption = Adoption::of(project);
-    adoption.ensure_directory_is_free()?;
+    Adoption::of(project).ensure_directory_is_free()?;
     ensure_directory_is_no_member(&project.manifest.parse()?)?;
     let cache = Cache::open(&project.root)?;
 
-    // Adopting again starts from the project as `revert` would leave it.
-    let manifest = patch::strip(&project.manifest)?;
-    let lock = if manifest == project.manifest {
-        project.lock.clone()
-    } else if let Some(lock) = adoption.recorded_lock()? {
-        lock
-    } else {
-        // This fails for a dependency that only the patches supply. The plan has them, and
-        // reports any other cause.
-        adoption
-            .unpatched_lock(&cache, &manifest)
-            .unwrap_or_else(|_| project.lock.clone())
-    };
-
-    let plan = Plan::new(project, &cache, &manifest, lock.as_deref())?;
-    let adopted_manifest = patch::append(&manifest, &plan.patches(Some(Path::new(DIRECTORY))));
-    let adopted_manifest = adopted_manifest.ok_or_else(|| {
-        problem(
-            "the manifest's patches are in an inline table, which cannot be added to",
-            "write them under a [patch.crates-io] header",
-        )
-    })?;
-    let mirror = plan.mirror(project, &cache, &manifest)?;
-    if let Some(origin) = unstable::origin(&project.config) {
-        unstable::try_build(mirror.command(project, "check").arg("--workspace"), &origin)?;
+    // Adopting again starts from the project as `revert` would leave it, and Cargo has to see that.
+    let manifest = addition::strip(&project.manifest)?;
+    files::set(&project.manifest_path(), Some(&manifest))?;
+    if let Err(error) = adopt(project, &cache, &manifest) {
+        files::set(&project.manifest_path(), Some(&project.manifest))?;
+        return Err(error);
     }
-    let adopted_lock = project.in_style_of_lock(&mirror.lock()?);
-
-    // Nothing above has written to the project. If this is cut short, `revert` still cleans up.
-    adoption.write(plan.packages(), lock.as_deref(), &adopted_lock)?;
-    files::set(&project.manifest_path(), Some(&adopted_manifest))?;
-    files::set(&project.root.join(LOCK_FILE), Some(&adopted_lock))?;
 
     report::status(
         "Adopted",
@@ -63,6 +37,29 @@ pub fn execute(project: &Project) -> Result<()> {
         ));
     }
     Ok(())
+}
+
+fn adopt(project: &Project, cache: &Cache, manifest: &str) -> Result<()> {
+    let adoption = Adoption::of(project);
+    let lock = match adoption.recorded_lock()? {
+        Some(lock) => lock,
+        None if manifest == project.manifest => project.lock.clone(),
+        // This fails for a dependency that only the patches supply. The plan has them, and
+        // reports any other cause.
+        None => adoption
+            .unpatched_lock(cache)
+            .unwrap_or_else(|_| project.lock.clone()),
+    };
+
+    let plan = Plan::new(project, cache, manifest, lock.as_deref())?;
+    let plan = plan.ok_or_else(whole_tree::no_tokio)?;
+    let adopted_manifest = addition::append(manifest, &plan.for_manifest(Path::new(DIRECTORY)))?;
+    let adopted_lock = project.in_style_of_lock(&plan.overlay(cache, "in Cargo.lock")?.lock()?);
+
+    // If this is cut short, `revert` still cleans up.
+    adoption.write(plan.packages(), lock.as_deref(), &adopted_lock)?;
+    files::set(&project.manifest_path(), Some(&adopted_manifest))?;
+    files::set(&project.root.join(LOCK_FILE), Some(&adopted_lock))
 }
 
 /// Cargo's `*` matches hidden directories too, and it takes each match for a member.

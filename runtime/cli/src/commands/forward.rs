@@ -1,99 +1,152 @@
-//! `run`, `build`, `test`, `bench` and `check`: Cargo's own commands, in a mirror of the project.
+//! Cargo's own commands, aliases and plugins, with the patches in force for those that build.
 
 use std::ffi::OsString;
-use std::process::{Command, ExitCode};
+use std::path::Path;
+use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
-use crate::args::{CargoArgs, Until};
+use super::{SEE_HELP, plugin, vendor};
+use crate::args::{self, CargoArgs, Until};
 use crate::cache::Cache;
-use crate::mirror::Mirror;
-use crate::project::Project;
+use crate::cargo::{self, hand_over};
+use crate::config::Config;
+use crate::overlay::Overlay;
+use crate::project::{MANIFEST, Project};
+use crate::report::{self, problem};
 use crate::whole_tree::{self, Plan};
-use crate::{cargo, observe, patch, unstable};
+use crate::{addition, files, observe};
+
+/// Cargo's commands that build or show the dependency tree. The rest, such as `update` and
+/// `publish`, are about the project's own files.
+const ON_FLYBALL: [&str; 14] = [
+    "bench", "build", "check", "doc", "fetch", "fix", "install", "metadata", "pkgid", "run",
+    "rustc", "rustdoc", "test", "tree",
+];
+
+const SHORT_NAMES: [(&str, &str); 5] = [
+    ("b", "build"),
+    ("c", "check"),
+    ("d", "doc"),
+    ("r", "run"),
+    ("t", "test"),
+];
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Action {
-    Run,
-    Build,
-    Test,
-    Bench,
-    Check,
+pub enum Caller {
+    User,
+    /// It takes us for Cargo. So what has nothing to do with Flyball is not refused.
+    Plugin,
 }
 
-impl Action {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Run => "run",
-            Self::Build => "build",
-            Self::Test => "test",
-            Self::Bench => "bench",
-            Self::Check => "check",
-        }
-    }
-}
-
-pub fn execute(action: Action, args: impl Iterator<Item = OsString>) -> Result<ExitCode> {
-    let until = if action == Action::Run {
-        Until::Operand
-    } else {
-        Until::Separator
+/// `args` are as they would be for `cargo`.
+pub fn execute(mut args: Vec<OsString>, caller: Caller) -> Result<ExitCode> {
+    let Some(name) = expand_aliases(&mut args)? else {
+        return hand_over(cargo::program().args(args));
     };
-    let args = CargoArgs::parse(args, until)?;
-    if args.help {
-        return hand_over(cargo::program().args([action.name(), "--help"]));
+    if ON_FLYBALL.contains(&name.as_str()) {
+        on_flyball(&name, args, caller)
+    } else if name == "vendor" {
+        vendor::execute(args)
+    } else if let Some(program) = plugin::find(&name) {
+        hand_over(plugin::command(&program)?.arg(name).args(args))
+    } else if caller == Caller::Plugin || cargo::has_command(&name)? {
+        hand_over(cargo::program().arg(name).args(args))
+    } else {
+        Err(problem(
+            format_args!("`{name}` is not a command of cargo flyball, or of cargo"),
+            SEE_HELP,
+        ))
     }
-    if action != Action::Run {
+}
+
+/// Returns the command that `args` stand for, and leaves its arguments.
+fn expand_aliases(args: &mut Vec<OsString>) -> Result<Option<String>> {
+    let mut expanded = Vec::new();
+    while let Some(name) = args::take_subcommand(args) {
+        if ON_FLYBALL.contains(&name.as_str()) || expanded.contains(&name) {
+            return Ok(Some(name));
+        }
+        let short = SHORT_NAMES.iter().find(|(short, _)| *short == name);
+        let alias = Config::load(&[])?.alias(&name);
+        match alias.or(short.map(|&(_, long)| vec![long.to_owned()])) {
+            Some(words) => drop(args.splice(..0, words.into_iter().map(OsString::from))),
+            None => return Ok(Some(name)),
+        }
+        expanded.push(name);
+    }
+    Ok(None)
+}
+
+fn on_flyball(name: &str, raw: Vec<OsString>, caller: Caller) -> Result<ExitCode> {
+    let plain = || hand_over(cargo::program().arg(name).args(&raw));
+    let until = match name {
+        "run" => Until::Operand,
+        _ => Until::Separator,
+    };
+    let mut args = CargoArgs::parse(raw.iter().cloned(), until)?;
+    if args.help || (name == "metadata" && args.has("--no-deps")) {
+        return plain();
+    }
+    if name != "run" {
         args.refuse_profile()?;
     }
-    let project = Project::find(&args)?;
-    let mirror = patched_mirror(&project)?;
-    let command = |action: Action| {
-        let mut command = mirror.command(&project, action.name());
-        command
-            .args(args.locked.then_some("--locked"))
-            .args(&args.other);
-        command
-    };
-    let mut requested = command(action);
-    requested.args(&args.trailing);
-
-    if let Some(origin) = unstable::origin(&project.config) {
-        let only_compiles = matches!(action, Action::Build | Action::Check) || args.has("--no-run");
-        if only_compiles {
-            return unstable::try_build(&mut requested, &origin).map(|()| ExitCode::SUCCESS);
-        } else if action == Action::Run {
-            unstable::try_build(&mut command(Action::Build), &origin)?;
-        } else if !args.has("--doc") {
-            // Cargo cannot compile documentation tests without running them.
-            unstable::try_build(command(action).arg("--no-run"), &origin)?;
+    let for_cargo = args.for_cargo();
+    if name == "install" {
+        match args.values("--path")?.pop() {
+            Some(path) => args.manifest_path = Some(Path::new(&path).join(MANIFEST)),
+            None if caller == Caller::Plugin => return plain(),
+            None => {
+                return Err(problem(
+                    "`install` can only put a package on Flyball whose source is at hand",
+                    "get its source, and use `cargo flyball install --path DIRECTORY`",
+                ));
+            }
         }
     }
+
+    let mut command = match overlay(name, &args)? {
+        Some(overlay) => overlay.command(name),
+        None if caller == Caller::Plugin => return plain(),
+        None => return Err(whole_tree::no_tokio()),
+    };
+    command.args(for_cargo);
     if args.profile_tasks {
-        return observe::profile(&mut requested);
+        return observe::profile(&mut command);
     }
-    hand_over(&mut requested)
+    hand_over(&mut command)
 }
 
-fn patched_mirror(project: &Project) -> Result<Mirror> {
+/// There is none for a project without tokio.
+fn overlay(name: &str, args: &CargoArgs) -> Result<Option<Overlay>> {
+    let project = &Project::find(args)?;
     let cache = Cache::open(&project.root)?;
-    let (manifest, lock) = (&project.manifest, project.lock.as_deref());
-    if patch::strip(manifest)? == *manifest {
-        Plan::new(project, &cache, manifest, lock)?.mirror(project, &cache, manifest)
-    } else {
-        whole_tree::checked_mirror(project, &cache, manifest, lock)
+    if addition::strip(&project.manifest)? != project.manifest {
+        return whole_tree::adopted_overlay(project, &cache).map(Some);
     }
+    // Cargo then takes the latest of everything, and would pass over the patch of an older tokio.
+    let ignores_lock = name == "install" && !args.locked;
+    if ignores_lock {
+        files::remove(&cache.directory(whole_tree::SURVEY))?;
+    }
+    let lock = project.lock.as_deref().filter(|_| !ignores_lock);
+    let Some(plan) = Plan::new(project, &cache, &project.manifest, lock)? else {
+        return Ok(None);
+    };
+    // The patched tokio steps aside on wasm too, but Cargo's first resolver would still give it
+    // the features that it needs elsewhere, which do not compile there.
+    if is_only_for_wasm(args, &project.config)? {
+        report::warning("a build for wasm stays on tokio's executor");
+        return Ok(Some(plan.into_unpatched()));
+    }
+    plan.overlay(&cache, "for this build").map(Some)
 }
 
-/// Becomes Cargo, so that signals and the exit status need no relaying.
-#[cfg(unix)]
-fn hand_over(cargo: &mut Command) -> Result<ExitCode> {
-    Err(std::os::unix::process::CommandExt::exec(cargo)).context("could not start cargo")
-}
-
-#[cfg(not(unix))]
-fn hand_over(cargo: &mut Command) -> Result<ExitCode> {
-    let status = cargo.status().context("could not start cargo")?;
-    // An `ExitCode` holds only a byte.
-    std::process::exit(status.code().unwrap_or(crate::FAILURE.into()))
+fn is_only_for_wasm(args: &CargoArgs, config: &Config) -> Result<bool> {
+    let mut targets = args.values("--target")?;
+    if targets.is_empty() {
+        targets.extend(config.targets().into_iter().map(OsString::from));
+    }
+    let is_wasm = |target: &OsString| target.as_encoded_bytes().starts_with(b"wasm");
+    Ok(!targets.is_empty() && targets.iter().all(is_wasm))
 }

@@ -2,7 +2,9 @@
 
 mod adopt;
 mod forward;
+pub mod plugin;
 mod revert;
+mod vendor;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -13,7 +15,7 @@ use crate::args::{CargoArgs, Until};
 use crate::packages::FLYBALL_VERSION;
 use crate::project::Project;
 use crate::report::problem;
-use forward::Action;
+use forward::Caller;
 
 const USAGE: &str = "\
 Runs a tokio project's whole dependency tree on the Flyball async runtime.
@@ -21,11 +23,11 @@ Runs a tokio project's whole dependency tree on the Flyball async runtime.
 Usage: cargo flyball <COMMAND> [ARGUMENTS]
 
 Commands that leave the project's files as they are, and take cargo's arguments:
-  run      Run a binary or an example
-  build    Compile
-  test     Run the tests
-  bench    Run the benchmarks
-  check    Check for errors
+  run, build, test, bench, check, doc, tree, metadata, fetch, install --path
+  clippy, nextest, and any other alias or subcommand that builds through cargo
+
+Vendoring:
+  vendor   `cargo vendor`, with Flyball's dependencies too
 
 Commands that edit the project, and take --manifest-path, --config and --offline:
   adopt    Make plain `cargo` build on Flyball
@@ -48,23 +50,17 @@ Environment:
 
 const SEE_HELP: &str = "see `cargo flyball --help`";
 
-pub fn dispatch(mut args: impl Iterator<Item = OsString>) -> Result<ExitCode> {
+pub fn dispatch(args: impl Iterator<Item = OsString>) -> Result<ExitCode> {
+    let mut args = args.collect::<Vec<_>>().into_iter();
     let command = args.next().unwrap_or_else(|| "help".into());
     match &*command.to_string_lossy() {
-        "run" | "r" => forward::execute(Action::Run, args),
-        "build" | "b" => forward::execute(Action::Build, args),
-        "test" | "t" => forward::execute(Action::Test, args),
-        "bench" => forward::execute(Action::Bench, args),
-        "check" | "c" => forward::execute(Action::Check, args),
         "top" => crate::observe::top(args),
         "adopt" => edit(adopt::execute, args),
         "revert" => edit(revert::execute, args),
         "help" | "--help" | "-h" => print(USAGE),
         "--version" | "-V" => print(&format!("cargo-flyball {FLYBALL_VERSION}")),
-        unknown => Err(problem(
-            format_args!("`{unknown}` is not a command of cargo flyball"),
-            format_args!("the command comes first, before any option; {SEE_HELP}"),
-        )),
+        plugin::AS_CARGO => forward::execute(args.collect(), Caller::Plugin),
+        _ => forward::execute([&[command], args.as_slice()].concat(), Caller::User),
     }
 }
 

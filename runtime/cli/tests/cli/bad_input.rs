@@ -1,14 +1,6 @@
 //! Each mistake gets one message with the fix, and changes nothing.
 
-use crate::sandbox::{Run, Sandbox, TOKIO, assert_has, manifest};
-
-/// A project with no library beside it.
-fn alone(dependencies: &str) -> Sandbox {
-    let sandbox = Sandbox::empty();
-    sandbox.write("Cargo.toml", &manifest("alone", dependencies));
-    sandbox.write("src/main.rs", "fn main() {}");
-    sandbox
-}
+use crate::sandbox::{Run, Sandbox, TOKIO, alone, assert_has};
 
 #[test]
 fn no_project() {
@@ -28,10 +20,10 @@ fn no_tokio() {
 }
 
 #[test]
-fn an_old_tokio() {
+fn an_old_tokio_that_the_manifest_insists_on() {
     for version in ["0.2.25", "1.38.2"] {
         let cause = format!("tokio {version} is not supported: Flyball needs tokio ^1.");
-        alone(&format!("tokio = \"={version}\"")).assert_refused(&cause, "cargo update tokio");
+        alone(&format!("tokio = \"={version}\"")).assert_refused(&cause, "raise that requirement");
     }
 }
 
@@ -82,6 +74,7 @@ fn unknown_commands_and_options() {
         "unexpected argument `--release`",
         "--help",
     );
+    sandbox.assert_refuses("install mini-redis", "source is at hand", "install --path");
     sandbox.assert_refuses("adopt --locked", "Cargo.lock", "leave out `--locked`");
     assert_has(&sandbox.flyball("--help").succeeds().stdout, "revert");
     assert_has(
@@ -106,19 +99,6 @@ fn cargos_own_errors_name_the_projects_files() {
 }
 
 #[test]
-fn a_member_named_by_an_absolute_path() {
-    let sandbox = alone(TOKIO);
-    sandbox.write("part/Cargo.toml", &manifest("part", ""));
-    sandbox.write("part/src/lib.rs", "");
-    let path = sandbox.project.join("part");
-    sandbox.append(
-        "Cargo.toml",
-        &format!("part.path = {path:?}\n[workspace]\nmembers = ['part']\n"),
-    );
-    sandbox.assert_refused("part v0.0.0", "by a relative path");
-}
-
-#[test]
 fn a_malformed_setting() {
     let sandbox = Sandbox::new("settings", TOKIO);
     for variable in ["FLYBALL_ROUND", "FLYBALL_STALL_THRESHOLD"] {
@@ -136,27 +116,4 @@ fn a_malformed_setting() {
             "flyball\n"
         );
     }
-}
-
-#[test]
-fn tokio_unstable_is_refused_only_where_something_is_lacking() {
-    let sandbox = Sandbox::new("unstable", TOKIO);
-    sandbox.write(
-        ".cargo/config.toml",
-        "[build]\nrustflags = [\"--cfg\", \"tokio_unstable\", \"-Dwarnings\"]\n",
-    );
-    sandbox.flyball("check").succeeds();
-
-    sandbox.append(
-        "src/main.rs",
-        "const _: () = _ = tokio::runtime::Builder::enable_metrics_poll_time_histogram;",
-    );
-    let before = sandbox.files();
-    for command in ["check", "adopt"] {
-        let stderr = sandbox.flyball(command).fails().stderr;
-        let (_, message) = stderr.rsplit_once("error: ").unwrap();
-        assert_has(message, ".cargo/config.toml");
-        assert_has(message, "remove `--cfg tokio_unstable`");
-    }
-    assert_eq!(sandbox.files(), before);
 }

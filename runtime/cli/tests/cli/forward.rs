@@ -1,6 +1,5 @@
-//! `run`, `build`, `test`, `bench` and `check`.
+//! Cargo's commands, aliases and plugins.
 
-use std::fs;
 use std::io::{BufRead, BufReader};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Command, Stdio};
@@ -120,23 +119,47 @@ fn tests_and_benchmarks_run_in_the_member_that_cargo_would_pick() {
 }
 
 #[test]
-fn each_run_sees_the_project_as_it_is_now() {
-    let sandbox = Sandbox::new("edited", TOKIO);
-    let test = r#"fn main() {} #[test] fn reads() {
-        let read = |path| std::fs::read_to_string(path).unwrap_or("none".into());
-        println!("<{} {}>", read("inside"), read("../beside"));
-    }"#;
-    sandbox.write("src/main.rs", test);
-    let read = || sandbox.flyball("test -- --nocapture").succeeds().stdout;
-    assert_has(&read(), "<none none>");
+fn plugins_aliases_and_other_commands_build_on_flyball() {
+    let sandbox = Sandbox::new("commands", TOKIO);
+    let on_flyball = r#"
+        pub fn size() -> usize { return size_of::<tokio::runtime::Builder>(); }
+        const _: () = _ = |builder: &mut tokio::runtime::Builder| _ = builder.flyball(|own| own);
+        #[test] fn executor() { assert_eq!(library::executor(), "flyball") }"#;
+    sandbox.write("src/lib.rs", on_flyball);
+    sandbox.write(".cargo/config.toml", "alias.go = 'r --quiet'");
+    sandbox.cargo("generate-lockfile").succeeds();
+    let before = sandbox.files();
 
-    sandbox.write("inside", "1");
-    sandbox.write("../beside", "2");
-    assert_has(&read(), "<1 2>");
+    assert_eq!(sandbox.flyball("go").succeeds().stdout, "flyball\n");
+    let mut lint = sandbox.flyball("clippy -- -D clippy::needless_return");
+    assert_has(&lint.fails().stderr, "unneeded `return`");
+    sandbox.flyball("doc --no-deps --lib").succeeds();
+    assert!(target_dir().join("doc/commands/fn.size.html").exists());
+    if sandbox
+        .cargo("nextest --version")
+        .output()
+        .unwrap()
+        .status
+        .success()
+    {
+        let ran = sandbox.flyball("nextest run --lib").succeeds();
+        assert_has(&ran.stderr, "1 passed");
+    }
+    assert_eq!(sandbox.files(), before);
 
-    fs::remove_file(sandbox.project.join("inside")).unwrap();
-    sandbox.write("src/main.rs", &test.replace("<{} {}>", "[{} {}]"));
-    assert_has(&read(), "[none 2]");
+    for lock in ["", " --locked"] {
+        let root = tempfile::tempdir().unwrap();
+        let mut install = sandbox.flyball(&format!("install --debug --path .{lock} --root"));
+        install.arg(root.path()).succeeds();
+        let installed = Command::new(root.path().join("bin/commands")).succeeds();
+        assert_eq!(installed.stdout, "flyball\n");
+    }
+    assert_eq!(sandbox.files(), before);
+
+    // This one is about the project's own files.
+    sandbox.flyball("update tokio --precise 1.48.0").succeeds();
+    assert_has(&sandbox.read("Cargo.lock"), "1.48.0");
+    assert_lacks(&sandbox.read("Cargo.lock"), "flyball");
 }
 
 #[test]

@@ -6,6 +6,10 @@
 mod adopt;
 mod bad_input;
 mod forward;
+mod in_place;
 mod observe;
 mod one_copy;
+mod resolve;
 mod sandbox;
+mod settings;
+mod sources;

@@ -153,6 +153,14 @@ impl Sandbox {
     }
 }
 
+/// A project with no library beside it, for tests that compile nothing.
+pub fn alone(dependencies: &str) -> Sandbox {
+    let sandbox = Sandbox::empty();
+    sandbox.write("Cargo.toml", &manifest("alone", dependencies));
+    sandbox.write("src/main.rs", "fn main() {}");
+    sandbox
+}
+
 pub fn manifest(name: &str, dependencies: &str) -> String {
     format!("[package]\nname = \"{name}\"\nedition = \"2024\"\n\n[dependencies]\n{dependencies}\n")
 }

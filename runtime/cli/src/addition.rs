@@ -1,38 +1,42 @@
-//! Entries of `[patch.crates-io]`, and how they go into a manifest and come out again.
+//! Tables that we add to a project's settings, such as patches, and how they go into a manifest
+//! and come out again.
 
 use std::ops::Range;
 use std::path::{MAIN_SEPARATOR, Path};
 
 use anyhow::{Context, Result};
 use percent_encoding::percent_decode_str;
-use toml_edit::{Document, DocumentMut, InlineTable, Item};
+use toml_edit::{Document, DocumentMut, InlineTable, Item, Key};
 
 use crate::files::line_end;
 use crate::manifest::{entries, table};
+use crate::report::problem;
 
 const REGISTRY: &str = "crates-io";
 
 /// The comment on the header of each table that [`append`] writes.
 const MARK: &str = "# added by `cargo flyball adopt`";
 
-#[derive(Clone)]
-pub struct Patch {
-    name: &'static str,
-    source: InlineTable,
+pub struct Addition {
+    path: Vec<String>,
+    settings: InlineTable,
 }
 
-impl Patch {
-    pub fn path(name: &'static str, path: &Path) -> Self {
+impl Addition {
+    pub fn new(path: &[&str], settings: InlineTable) -> Self {
+        let path = path.iter().map(|&key| key.to_owned()).collect();
+        Self { path, settings }
+    }
+
+    pub fn path_patch(registry: &str, name: &str, path: &Path) -> Self {
         // Forward slashes work on every platform that the project may be cloned to.
         let path = path.to_string_lossy().replace(MAIN_SEPARATOR, "/");
-        Self {
-            name,
-            source: InlineTable::from_iter([("path", path)]),
-        }
+        let source = InlineTable::from_iter([("path", path)]);
+        Self::new(&["patch", registry, name], source)
     }
 
     /// For a lock file's `git+URL?branch=NAME#COMMIT`. The lock file goes on pinning the commit.
-    pub fn git(name: &'static str, locked_source: &str) -> Option<Self> {
+    pub fn git_patch(registry: &str, name: &str, locked_source: &str) -> Option<Self> {
         let (location, _commit) = locked_source.strip_prefix("git+")?.rsplit_once('#')?;
         let (url, reference) = location.split_once('?').unwrap_or((location, ""));
         let mut source = InlineTable::from_iter([("git", url)]);
@@ -42,50 +46,69 @@ impl Patch {
                 (*percent_decode_str(value).decode_utf8_lossy()).into(),
             );
         }
-        Some(Self { name, source })
+        Some(Self::new(&["patch", registry, name], source))
     }
+
+    /// Adds the table to a document of our own.
+    pub fn apply(&self, document: &mut DocumentMut) {
+        let path: Vec<_> = self.path.iter().map(String::as_str).collect();
+        table(document, &path).extend(self.settings.clone());
+    }
+}
+
+/// How `documents` name the default registry under `[patch]`, which may be by its index's URL.
+/// Of two tables for one registry, Cargo silently drops one.
+pub fn registry_key<'a>(documents: impl IntoIterator<Item = &'a DocumentMut>) -> String {
+    let mut tables = documents.into_iter().flat_map(registry_patches);
+    tables.next().map_or(REGISTRY, |(key, _)| key).to_owned()
 }
 
 /// Whether a manifest or a configuration file patches the default registry's `package`.
 pub fn is_patched(document: &DocumentMut, package: &str) -> bool {
-    entries(document.get("patch"))
-        .filter(|(registry, _)| *registry == REGISTRY || registry.contains("crates.io"))
+    registry_patches(document)
         .flat_map(|(_, patches)| entries(Some(patches)))
         .any(|(key, patch)| patch.get("package").and_then(Item::as_str).unwrap_or(key) == package)
 }
 
-/// Adds the patches to any manifest, without regard for its layout.
-pub fn apply(manifest: &str, patches: &[Patch]) -> Result<String> {
-    let mut document: DocumentMut = manifest.parse()?;
-    for patch in patches {
-        table(&mut document, &["patch", REGISTRY])[patch.name] = patch.source.clone().into();
-    }
-    Ok(document.to_string())
+fn registry_patches(document: &DocumentMut) -> impl Iterator<Item = (&str, &Item)> {
+    entries(document.get("patch"))
+        .filter(|(key, _)| *key == REGISTRY || key.ends_with("/rust-lang/crates.io-index"))
 }
 
-/// Adds the patches after the last line, and changes no other byte. Each is a table of its own,
-/// which TOML allows beside an existing `[patch.crates-io]` unless that is written inline.
-pub fn append(manifest: &str, patches: &[Patch]) -> Option<String> {
+/// Adds the tables after the last line, and changes no other byte. TOML allows each beside an
+/// existing parent, such as `[patch.crates-io]`, unless that is written inline.
+pub fn append(manifest: &str, additions: &[Addition]) -> Result<String> {
     let eol = line_end(manifest);
     let body = strip_line_end(manifest);
     let mut text = body.to_owned();
-    for Patch { name, source } in patches {
-        text += &format!("{eol}{eol}[patch.{REGISTRY}.{name}] {MARK}");
-        for (key, value) in source {
+    for Addition { path, settings } in additions {
+        let keys: Vec<_> = path.iter().map(|key| Key::new(key).to_string()).collect();
+        text += &format!("{eol}{eol}[{}] {MARK}", keys.join("."));
+        for (key, value) in settings {
             text += &format!("{eol}{key} = {value}");
         }
+        if Document::parse(&text).is_err() {
+            let parent = keys[..keys.len() - 1].join(".");
+            return Err(problem(
+                format_args!(
+                    "the manifest's {parent} is an inline table, which cannot be added to"
+                ),
+                format_args!("write it under a [{parent}] header"),
+            ));
+        }
     }
-    text += &manifest[body.len()..];
-    Document::parse(&text).is_ok().then_some(text)
+    Ok(text + &manifest[body.len()..])
 }
 
 /// Undoes [`append`], wherever its tables have moved since.
 pub fn strip(manifest: &str) -> Result<String> {
     let document = Document::parse(manifest).context("could not parse Cargo.toml")?;
-    let patches = entries(document.get("patch").and_then(|all| all.get(REGISTRY)));
-    let mut ours: Vec<_> = patches
-        .filter_map(|(_, patch)| appended(manifest, patch))
-        .collect();
+    let mut ours = Vec::new();
+    let mut unvisited = vec![document.as_item()];
+    while let Some(item) = unvisited.pop() {
+        ours.extend(appended(manifest, item));
+        unvisited.extend(entries(Some(item)).map(|(_, child)| child));
+    }
     ours.sort_by_key(|lines| lines.start);
 
     let mut text = manifest.to_owned();
@@ -95,16 +118,17 @@ pub fn strip(manifest: &str) -> Result<String> {
     Ok(text)
 }
 
-/// The bytes of `patch` with the blank line before it, if [`append`] wrote it.
-fn appended(manifest: &str, patch: &Item) -> Option<Range<usize>> {
-    let patch = patch.as_table()?;
-    let header = patch.span()?;
-    if !manifest[header.start..].lines().next()?.contains(MARK) {
+/// The bytes of `item` with the blank line before it, if [`append`] wrote it.
+fn appended(manifest: &str, item: &Item) -> Option<Range<usize>> {
+    let table = item.as_table().filter(|table| !table.is_implicit())?;
+    let header = table.span()?;
+    let line = manifest[header.start..].lines().next()?;
+    if !(line.starts_with('[') && line.contains(MARK)) {
         return None;
     }
-    let last_value = patch
+    let last_value = table
         .iter()
-        .filter_map(|(_, value)| Some(value.span()?.end))
+        .filter_map(|(_, setting)| Some(setting.as_value()?.span()?.end))
         .max()?;
     let end = last_value + manifest[last_value..].lines().next().map_or(0, str::len);
     let before = manifest[..header.start].trim_end_matches([' ', '\t']);
@@ -121,9 +145,10 @@ fn strip_line_end(text: &str) -> &str {
 mod tests {
     use super::*;
 
-    fn patches() -> [Patch; 2] {
-        let git = Patch::git("flyball", "git+file:///a%20b?branch=fix%2Fx#0123").unwrap();
-        [Patch::path("tokio", Path::new("it's a/\"path\"")), git]
+    fn patches() -> [Addition; 2] {
+        let git = Addition::git_patch(REGISTRY, "flyball", "git+file:///a%20b?branch=fix%2Fx#0123");
+        let path = Addition::path_patch(REGISTRY, "tokio", Path::new("it's a/\"path\""));
+        [path, git.unwrap()]
     }
 
     fn assert_patched(manifest: &str) {
@@ -164,15 +189,6 @@ mod tests {
         let later = "\n# mine\n[patch.crates-io]\nlog = { path = 'log' }\n";
         let edited = append("[package]\n", &patches()).unwrap() + later;
         assert_eq!(strip(&edited).unwrap(), format!("[package]\n{later}"));
-    }
-
-    #[test]
-    fn an_inline_table_can_be_applied_to_but_not_appended_to() {
-        let manifest = "[patch]\ncrates-io = { log = { path = 'log' } }\n";
-        assert_eq!(append(manifest, &patches()), None);
-        let applied = apply(manifest, &patches()).unwrap();
-        assert_patched(&applied);
-        assert!(is_patched(&applied.parse().unwrap(), "log"));
     }
 
     #[test]
