@@ -1,6 +1,7 @@
 //! The report as one page that needs no script and no other file.
 
 use super::figure::{Figure, Line, Role};
+use super::markup::escape;
 use super::svg::{self, COLOURS};
 use super::{Cell, Record, Report, Section};
 
@@ -35,14 +36,6 @@ pub fn render(report: &Report) -> String {
          <title>{title}</title>\n<style>\n{STYLE}</style>\n<h1>{title}</h1>\n\
          <p class=\"facts\">{facts}</p>\n{results}{notes}{sections}</html>\n"
     )
-}
-
-/// Makes any text safe in an element or a quoted attribute.
-pub(super) fn escape(text: &str) -> String {
-    text.replace('&', "&amp;")
-        .replace('<', "&lt;")
-        .replace('>', "&gt;")
-        .replace('"', "&quot;")
 }
 
 fn section(section: &Section, open: bool) -> String {

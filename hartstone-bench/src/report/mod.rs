@@ -4,6 +4,7 @@ pub mod csv;
 pub mod figure;
 pub mod html;
 pub mod json;
+mod markup;
 mod svg;
 pub mod text;
 

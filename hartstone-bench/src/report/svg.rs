@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::figure::{Lane, Plot, Role, Scale, Timeline};
-use super::html::escape;
+use super::markup::escape;
 
 /// How many colour classes the style sheet has.
 pub const COLOURS: usize = 8;
