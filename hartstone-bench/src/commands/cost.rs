@@ -10,6 +10,7 @@ use crate::Result;
 use crate::report::figure::{Figure, Line, Plot, Role, Scale};
 use crate::report::{Cell, Record, Report, Section};
 use crate::run::{Clock, Cpu, Policy, on_flyball};
+use crate::workload::Yielding;
 
 /// Every task yields at once, so quanta and `round` do not come into play.
 const POLICIES: [(&str, Policy); 4] = [
@@ -157,7 +158,10 @@ fn cost_of_a_round(policy: Policy, clock: Clock, tasks: u32) -> Result<Duration>
     }));
     // The regulators then see a round of N slots, as the paper's count assumes.
     let runtime = policy
-        .configure(&mut on_flyball::builder(clock), tasks.into())
+        .configure(
+            &mut on_flyball::builder(clock, Yielding::AtCheckpoints),
+            tasks.into(),
+        )
         .round(SLOT * tasks)
         .build()?;
     runtime.block_on(async {

@@ -11,7 +11,7 @@ use crate::report::{Cell, Record, Report};
 use crate::run::{self, Clock, SCHEDULER_HELP, Scheduler};
 use crate::search::Strategy;
 use crate::workload::series::{Series, Test};
-use crate::workload::units;
+use crate::workload::{TaskSet, Yielding, units};
 
 #[derive(Args)]
 #[group(skip)]
@@ -32,6 +32,9 @@ pub struct Options {
     /// The clock to run on
     #[arg(long, default_value = "real")]
     clock: Clock,
+    /// Make each job one poll, which only preemption can stop, and use one core
+    #[arg(long)]
+    no_checkpoints: bool,
     /// Run every step up to the first miss, and do not search for it
     #[arg(long)]
     walk: bool,
@@ -59,6 +62,8 @@ pub fn run(options: &Options) -> Result<Report> {
     for &test in &options.test {
         run::check_size(&series.step(test, series.limit(test)), duration)?;
     }
+    let yielding = Yielding::unless(options.no_checkpoints);
+    run::prepare(&[clock], yielding)?;
     clock.announce();
 
     let mut worst_stall = Duration::ZERO;
@@ -73,7 +78,8 @@ pub fn run(options: &Options) -> Result<Report> {
                 tries,
             };
             let found = method.breakdown(&name, strategy, limit, |step| {
-                (series.step(test, step), duration)
+                let set = series.step(test, step);
+                (TaskSet { yielding, ..set }, duration)
             })?;
             let labels = Record::default()
                 .with("test", test as u32)
@@ -103,6 +109,7 @@ pub fn run(options: &Options) -> Result<Report> {
         facts: Record::default()
             .with("series", series_name)
             .with("clock", clock.name())
+            .with("checkpoints", !options.no_checkpoints)
             .with("try ms", Cell::Count(duration.as_millis() as i64)),
         notes,
         results,

@@ -1,4 +1,6 @@
 //! EDF as a plain loop, with no executor: the best that the machine allows.
+//!
+//! It may switch after every piece of a job, even one that would never yield.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -6,7 +8,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::cpu::{Clock, Cpu};
-use super::trial::{Job, Log, Trial};
+use super::log::Log;
+use super::trial::{Job, Trial};
 use crate::workload::TaskSet;
 
 /// The loop's virtual clock, which only work and waiting move.

@@ -2,6 +2,7 @@
 
 mod bare;
 mod cpu;
+mod log;
 pub mod on_flyball;
 mod on_tokio;
 mod outcome;
@@ -12,16 +13,33 @@ mod whetstone;
 use std::time::Duration;
 
 pub use cpu::{Clock, Cpu};
+pub use log::Slice;
 pub use outcome::{Outcome, RoundSample};
 pub use scheduler::{Policy, SCHEDULER_HELP, Scheduler};
-pub use trial::Slice;
 
 use crate::Result;
-use crate::workload::TaskSet;
+use crate::workload::{TaskSet, Yielding};
 
 /// The most pieces of work in one try. Each may be a poll and an entry in the
 /// log, so this bounds a try at seconds of simulation and some 200 MB.
 const MAX_CHECKPOINTS: u128 = 4_000_000;
+
+/// Readies the process for runs on `clocks`. Jobs that never yield run on several
+/// threads, which must share one core, or two of them could work at once.
+pub fn prepare(clocks: &[Clock], yielding: Yielding) -> Result<()> {
+    if yielding == Yielding::AtCheckpoints {
+        return Ok(());
+    }
+    if clocks.contains(&Clock::Virtual) {
+        return Err("--no-checkpoints needs --clock real".into());
+    }
+    // On Linux a thread starts on the cores of the one that made it.
+    let core = core_affinity::get_core_ids().and_then(|mut cores| cores.pop());
+    if cfg!(target_os = "linux") && core.is_some_and(core_affinity::set_for_current) {
+        return Ok(());
+    }
+    Err("--no-checkpoints needs Linux, and leave to pin this process to one core".into())
+}
 
 /// Refuses a run that is too large, before it starts.
 pub fn check_size(set: &TaskSet, window: Duration) -> Result<()> {

@@ -6,11 +6,12 @@ use std::time::{Duration, Instant};
 use flyball::{Builder, Periodic, checkpoint};
 use parking_lot::Mutex;
 
+use super::log::Log;
 use super::outcome::RoundSample;
-use super::trial::{Log, Trial};
+use super::trial::Trial;
 use super::{Clock, Cpu, Policy};
 use crate::Result;
-use crate::workload::TaskSet;
+use crate::workload::{TaskSet, Yielding};
 
 struct VirtualClock;
 
@@ -29,9 +30,13 @@ pub fn cpu(clock: Clock) -> Box<dyn Cpu> {
     clock.cpu(VirtualClock)
 }
 
-/// One worker, on the calling thread.
-pub fn builder(clock: Clock) -> Builder {
-    let mut builder = Builder::new_current_thread();
+/// One worker. It is the calling thread, unless polls must be preempted.
+pub fn builder(clock: Clock, yielding: Yielding) -> Builder {
+    let mut builder = match yielding {
+        Yielding::AtCheckpoints => Builder::new_current_thread(),
+        Yielding::Never => Builder::new_multi_thread(),
+    };
+    builder.worker_threads(1);
     builder.start_paused(clock == Clock::Virtual);
     builder
 }
@@ -47,7 +52,7 @@ pub(super) fn run(
     // A periodic task weighs its load in percent, and an ordinary one weighs 1.
     let total_weight = 100.0 * set.load() + f64::from(set.background.is_some());
     let runtime = policy
-        .configure(&mut builder(clock), total_weight)
+        .configure(&mut builder(clock, set.yielding), total_weight)
         .on_round(move |_, round| seen.lock().push((VirtualClock.now(), *round)))
         .build()?;
     runtime.block_on(async {

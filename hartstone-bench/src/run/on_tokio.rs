@@ -1,4 +1,4 @@
-//! The jobs on plain tokio, which yield at every checkpoint.
+//! The jobs on plain tokio, where a checkpoint is a yield.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -8,7 +8,8 @@ use tokio::task::{JoinSet, yield_now};
 use tokio::time::sleep_until;
 
 use super::cpu::{Clock, Cpu};
-use super::trial::{Log, Trial};
+use super::log::Log;
+use super::trial::Trial;
 use crate::Result;
 use crate::workload::TaskSet;
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::trial::{Completion, Log};
+use super::log::{Completion, Log};
 use crate::workload::TaskSet;
 
 /// One task's deadlines. Every release in the window is met, missed or skipped.

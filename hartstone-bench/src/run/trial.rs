@@ -1,45 +1,17 @@
-//! One run of a task set: its jobs, and the log that they write.
+//! One run of a task set, and its jobs.
 //!
-//! Every executor runs these same jobs, and is judged by this log and not by
+//! Every executor runs these same jobs, and is judged by their log and not by
 //! counts of its own.
 
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
 use super::cpu::Cpu;
-use crate::workload::{TIME_UNIT, TaskSet};
+use super::log::{Completion, Log, Recorder, Slice};
+use crate::workload::{TIME_UNIT, TaskSet, Yielding};
 
 /// Time to spawn one task, with a wide margin: all must be waiting for their
 /// first release when it comes.
 const SPAWN_ALLOWANCE: Duration = Duration::from_millis(1);
-
-/// A stretch in which one job had the CPU.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Slice {
-    /// An index into [`TaskSet::names`].
-    pub task: usize,
-    pub start: Duration,
-    pub end: Duration,
-}
-
-/// A job that ran to its end.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Completion {
-    pub release: Duration,
-    pub end: Duration,
-}
-
-/// What happened, in time since the first release.
-#[derive(Debug, Default)]
-pub struct Log {
-    pub slices: Vec<Slice>,
-    /// For each task, the jobs that were released in the window.
-    pub completions: Vec<Vec<Completion>>,
-    /// The most by which a piece of work took longer than it should: the
-    /// machine's doing, since no scheduler runs within a piece.
-    pub worst_stall: Duration,
-}
 
 pub struct Trial {
     pub set: TaskSet,
@@ -51,7 +23,7 @@ pub struct Trial {
     /// Their last deadline. Releases go on until then, so that the last jobs
     /// face the same load as the first.
     horizon: Duration,
-    log: Mutex<Log>,
+    recorder: Recorder,
 }
 
 impl Trial {
@@ -67,10 +39,7 @@ impl Trial {
             cpu,
             window,
             horizon: last_deadlines.fold(window, Duration::max),
-            log: Mutex::new(Log {
-                completions: vec![Vec::new(); task_count],
-                ..Log::default()
-            }),
+            recorder: Recorder::new(task_count),
         }
     }
 
@@ -123,7 +92,7 @@ impl Trial {
     }
 
     pub fn take_log(&self) -> Log {
-        std::mem::take(&mut self.log.lock())
+        self.recorder.take_log()
     }
 }
 
@@ -156,23 +125,19 @@ impl Job<'_> {
         let end = trial.elapsed();
 
         let (task, release) = (self.task, self.release);
-        let mut log = trial.log.lock();
-        log.worst_stall = log.worst_stall.max((end - start).saturating_sub(work));
-        match log.slices.last_mut() {
-            // A longer gap is idle time, or a stall that a timeline should show.
-            Some(last) if last.task == task && start - last.end < TIME_UNIT => last.end = end,
-            _ => log.slices.push(Slice { task, start, end }),
-        }
+        trial.recorder.piece(Slice { task, start, end }, work);
         if self.left.is_zero() && release < trial.window {
-            log.completions[task].push(Completion { release, end });
+            trial.recorder.completion(task, Completion { release, end });
         }
         !self.left.is_zero()
     }
 
-    /// Does all the work, and awaits `checkpoint` between its pieces.
+    /// Does all the work, and awaits `checkpoint` between its pieces if jobs yield.
     pub async fn run<F: Future>(&mut self, checkpoint: impl Fn() -> F) {
         while self.advance() {
-            checkpoint().await;
+            if self.trial.set.yielding == Yielding::AtCheckpoints {
+                checkpoint().await;
+            }
         }
     }
 }

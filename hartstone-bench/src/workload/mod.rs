@@ -103,11 +103,30 @@ impl Background {
     }
 }
 
+/// Whether long work offers the CPU to others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Yielding {
+    AtCheckpoints,
+    /// Only preemption can take the CPU from it.
+    Never,
+}
+
+impl Yielding {
+    pub fn unless(no_checkpoints: bool) -> Self {
+        if no_checkpoints {
+            Self::Never
+        } else {
+            Self::AtCheckpoints
+        }
+    }
+}
+
 /// Tasks that share one CPU.
 #[derive(Clone, Debug, PartialEq)]
 pub struct TaskSet {
     pub tasks: Vec<Task>,
     pub background: Option<Background>,
+    pub yielding: Yielding,
 }
 
 impl TaskSet {
@@ -115,6 +134,7 @@ impl TaskSet {
         Self {
             tasks,
             background: None,
+            yielding: Yielding::AtCheckpoints,
         }
     }
 

@@ -103,8 +103,8 @@ impl Series {
             )
         });
         TaskSet {
-            tasks: tasks.collect(),
             background: (self == Self::Background).then_some(BACKGROUND),
+            ..TaskSet::periodic(tasks.collect())
         }
     }
 

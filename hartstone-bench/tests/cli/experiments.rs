@@ -83,16 +83,19 @@ fn the_executor_follows_the_linear_model_for_any_gains() {
 
 #[test]
 fn the_real_clock_accounts_for_every_release() {
-    let report = json("--test 4 --duration 20ms --tries 1");
-    assert_eq!(column(&report["results"], "limit"), [7.; 3]);
-    for run in report["runs"].as_array().unwrap() {
-        let [met, missed] = ["met", "missed"].map(|key| column(&run["rows"], key));
-        assert!(
-            met.iter()
-                .zip(missed)
-                .all(|(met, missed)| met + missed == 1.),
-            "{run}"
-        );
+    for mode in ["", " --no-checkpoints"] {
+        let report = json(&format!("--test 4 --duration 20ms --tries 1{mode}"));
+        assert_eq!(report["checkpoints"], mode.is_empty());
+        assert_eq!(column(&report["results"], "limit"), [7.; 3]);
+        for run in report["runs"].as_array().unwrap() {
+            let [met, missed] = ["met", "missed"].map(|key| column(&run["rows"], key));
+            assert!(
+                met.iter()
+                    .zip(missed)
+                    .all(|(met, missed)| met + missed == 1.),
+                "{run}"
+            );
+        }
     }
 }
 

@@ -1,6 +1,7 @@
 //! The regulators' step responses, measured beside the linear model's.
 
 mod experiment;
+mod rig;
 
 use clap::{Args, value_parser};
 use flyball::control::{Gains, analysis};
@@ -8,7 +9,8 @@ use flyball::control::{Gains, analysis};
 use crate::Result;
 use crate::report::figure::{Figure, Line, Plot, Role, Scale};
 use crate::report::{Cell, Record, Report, Section};
-use crate::run::Clock;
+use crate::run::{self, Clock};
+use crate::workload::Yielding;
 use experiment::{ROUNDS_BEFORE, Sample, Step, TASKS};
 
 /// A run follows the model if no round's length is further from it than this.
@@ -20,6 +22,9 @@ pub struct Options {
     /// The clocks to run on
     #[arg(long, value_delimiter = ',', default_value = "virtual,real")]
     clock: Vec<Clock>,
+    /// Make each task one endless poll, which only preemption can stop, and use one core
+    #[arg(long)]
+    no_checkpoints: bool,
     /// How many real-clock runs each round's median is taken from
     #[arg(long, default_value_t = 9, value_parser = value_parser!(u32).range(1..))]
     runs: u32,
@@ -41,10 +46,13 @@ pub fn run(options: &Options) -> Result<Report> {
         k_pi: options.k_pi,
     };
     analysis::check_stability(gains)?;
+    let yielding = Yielding::unless(options.no_checkpoints);
+    run::prepare(&options.clock, yielding)?;
+    let steps = Step::all(yielding);
     let (mut results, mut sections) = (Vec::new(), Vec::new());
     for &clock in &options.clock {
         clock.announce();
-        for step in Step::ALL {
+        for &step in steps {
             let title = format!("On the {} clock, {}", clock.name(), step.description());
             eprintln!("{title}");
             let count = if clock == Clock::Real {
@@ -53,7 +61,7 @@ pub fn run(options: &Options) -> Result<Report> {
                 1
             };
             let runs = (0..count)
-                .map(|_| step.measure(gains, clock))
+                .map(|_| rig::measure(step, gains, clock, yielding))
                 .collect::<Result<Vec<_>>>()?;
             let (measured, model) = (median(&runs), step.model(gains));
             let length_error = |run: &[Sample]| worst_error(run, &model, |round| round.length);
@@ -85,9 +93,10 @@ pub fn run(options: &Options) -> Result<Report> {
             });
         }
     }
-    let mut notes: Vec<_> = Step::ALL
+    let mut notes: Vec<_> = steps
+        .iter()
         .map(|step| format!("{}: {}.", step.name(), step.description()))
-        .into();
+        .collect();
     notes.push(
         "An error is the largest in any round, against the model, of the median over the runs."
             .to_owned(),
@@ -98,7 +107,7 @@ pub fn run(options: &Options) -> Result<Report> {
     ));
     Ok(Report {
         title: "Step responses".to_owned(),
-        facts: model_facts(gains),
+        facts: model_facts(gains).with("checkpoints", !options.no_checkpoints),
         notes,
         results,
         overview: None,
