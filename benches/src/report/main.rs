@@ -40,6 +40,8 @@ enum Command {
     Hello,
     /// An axum server's latency, alone and beside CPU-heavy tasks.
     Latency(http::LatencyOptions),
+    /// An axum server's latency beside seven shapes of heavy work, and what becomes of that work.
+    Service(http::ServiceOptions),
     /// How late a 300 µs sleep ends.
     Sleep,
     /// The memory of a million parked tasks.
@@ -103,6 +105,7 @@ fn measure_all(selection: &Selection) -> Result<Vec<Target>> {
         compare::report(selection, &[])?,
         http::report_hello(selection)?,
         http::report_latency(selection, &http::LatencyOptions::default())?,
+        http::report_service(selection, &http::ServiceOptions::default())?,
         sleep::report(selection)?,
         memory::report(selection)?,
         scale::report(selection)?,
@@ -121,6 +124,7 @@ fn main() -> Result<()> {
         Command::Compare { workload } => compare::report(&selection, &workload)?,
         Command::Hello => http::report_hello(&selection)?,
         Command::Latency(options) => http::report_latency(&selection, &options)?,
+        Command::Service(options) => http::report_service(&selection, &options)?,
         Command::Sleep => sleep::report(&selection)?,
         Command::Memory => memory::report(&selection)?,
         Command::Scale => scale::report(&selection)?,

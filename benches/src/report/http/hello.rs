@@ -5,23 +5,20 @@ use std::time::Duration;
 use anyhow::Result;
 use flyball_benches::Runtime;
 
-use super::{Heavy, Load, Rig};
+use super::{Load, Programs, Rig, Setup};
 use crate::Selection;
 use crate::markdown::{Bound, Target, figure, print_header, print_row};
 use crate::samples::{Distribution, Samples};
 
 const PAIRS: usize = 21;
 const TRIAL: Duration = Duration::from_millis(250);
-const LOAD: Load = Load {
-    connections: 64,
-    requests_a_second: None,
-};
+const LOAD: Load = Load::closed(64);
 
 pub fn report(selection: &Selection) -> Result<Vec<Target>> {
     let runtimes = selection.flyball_and_tokio()?;
-    let rig = Rig::new(&runtimes)?;
+    let rig = Rig::new(Programs::build(&runtimes)?)?;
     let trials = Samples::take(&runtimes, selection.pairs_or(PAIRS), |runtime| {
-        Ok(rig.trial(runtime, Heavy::None, LOAD, TRIAL)?.load)
+        Ok(rig.trial(runtime, Setup::default(), LOAD, TRIAL)?.load)
     })?;
     let latency = |statistic: fn(&Distribution) -> f64| {
         trials.map(|trial| statistic(&trial.latencies_in_micros.iter().copied().collect()))

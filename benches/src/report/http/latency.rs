@@ -1,5 +1,6 @@
 //! The latency of a lightly loaded server that shares its core with CPU-heavy tasks.
 
+use std::fmt;
 use std::num::NonZeroU16;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -7,25 +8,65 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use flyball_benches::Runtime::{self, Flyball, Tokio, TokioAgain};
 
-use super::{Heavy, Load, Rig, Trial, plot, repository};
+use super::load::OPEN_RATE;
+use super::{Load, Programs, Rig, Setup, Trial, plot, repository};
 use crate::markdown::{Bound, Target, figure, print_header, print_row};
 use crate::samples::{Distribution, Samples};
 use crate::{Selection, chosen};
 
 const PAIRS: usize = 7;
 const TRIAL: Duration = Duration::from_millis(400);
-/// About 1% of what the server can take, so that what is measured is scheduling, not overload.
-const OPEN_RATE: u16 = 1_000;
-/// Enough that a request seldom waits for a connection, even behind 64 long polls.
-const OPEN_CONNECTIONS: usize = 100;
 const FEW: usize = 8;
 const MANY: usize = 64;
+const LONG_POLL: Duration = Duration::from_micros(500);
+const SHORT_POLL: Duration = Duration::from_micros(20);
 
 const MEDIAN_OVER_TOKIO: Bound = Bound::AtMost(1.0 / 6.0);
 const P99_OVER_TOKIO: Bound = Bound::AtMost(0.5);
 /// "No growth", with a tenth for noise. Growth in proportion would be 8.
 const MANY_OVER_FEW: Bound = Bound::AtMost(1.1);
 const CHECKPOINTS_OVER_IDLE: Bound = Bound::AtMost(3.0);
+
+/// The CPU-heavy tasks beside the server.
+#[derive(Clone, Copy, PartialEq)]
+enum Heavy {
+    None,
+    /// This many tasks with 500 µs polls.
+    LongPolls(usize),
+    /// The same, on a second runtime whose thread is at nice 19.
+    Niced(usize),
+    /// This many tasks that call `checkpoint()` every 20 µs.
+    Checkpoints(usize),
+    /// This many tasks that call `yield_now()` every 20 µs: the nearest that tokio has.
+    Yields(usize),
+}
+
+impl Heavy {
+    fn setup(self) -> Setup {
+        let setup = match self {
+            Self::None => Setup::default(),
+            Self::LongPolls(tasks) | Self::Niced(tasks) => Setup::background(tasks, LONG_POLL),
+            Self::Checkpoints(tasks) | Self::Yields(tasks) => Setup::background(tasks, SHORT_POLL),
+        };
+        Setup {
+            niced: matches!(self, Self::Niced(_)),
+            checkpoints: matches!(self, Self::Checkpoints(_)),
+            ..setup
+        }
+    }
+}
+
+impl fmt::Display for Heavy {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::None => write!(out, "idle"),
+            Self::LongPolls(tasks) => write!(out, "{tasks} tasks with 500 µs polls"),
+            Self::Niced(tasks) => write!(out, "{tasks} tasks on a second runtime at nice 19"),
+            Self::Checkpoints(tasks) => write!(out, "{tasks} tasks, checkpoint() every 20 µs"),
+            Self::Yields(tasks) => write!(out, "{tasks} tasks, yield_now() every 20 µs"),
+        }
+    }
+}
 
 type Case = (Runtime, Heavy);
 
@@ -99,19 +140,13 @@ impl Options {
         match kind {
             Loop::Open => {
                 let rate = self.rate.map_or(OPEN_RATE, NonZeroU16::get);
-                let load = Load {
-                    connections: OPEN_CONNECTIONS,
-                    requests_a_second: Some(rate.into()),
-                };
+                let load = Load::open(rate);
                 let name = format!("open loop, {rate} requests a second");
                 (load, name, "latency-open.svg")
             }
             Loop::Closed => {
                 let connections = self.connections.map_or(1, NonZeroU16::get);
-                let load = Load {
-                    connections: connections.into(),
-                    requests_a_second: None,
-                };
+                let load = Load::closed(connections.into());
                 let plural = if connections == 1 { "" } else { "s" };
                 let name = format!("closed loop, {connections} connection{plural}");
                 (load, name, "latency-closed.svg")
@@ -134,18 +169,21 @@ pub fn report(selection: &Selection, options: &Options) -> Result<Vec<Target>> {
     let docs = standard.then(|| repository().join("docs"));
     let plots = options.plots.clone().or(docs);
 
-    let rig = Rig::new(&runtimes)?;
+    let rig = Rig::new(Programs::build(&runtimes)?)?;
     let mut targets = Vec::new();
     for kind in chosen(&options.loops) {
         let (load, name, file) = options.load(kind);
         let trials = Samples::take(&cases, selection.pairs_or(PAIRS), |(runtime, heavy)| {
-            rig.trial(runtime, heavy, load, TRIAL)
+            rig.trial(runtime, heavy.setup(), load, TRIAL)
         })?;
         let title = format!("axum latency, {name}");
         print_table(&title, &cases, &trials);
         targets.extend(judge(&name, &trials));
         if let Some(directory) = &plots {
-            plot::write(&directory.join(file), &title, &curves(&trials))?;
+            plot::save(
+                &directory.join(file),
+                &plot::percentiles(&title, &curves(&trials))?,
+            )?;
         }
     }
     Ok(targets)

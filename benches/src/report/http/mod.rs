@@ -1,10 +1,13 @@
 //! An axum server under load. The server has one core, and this process loads it from another.
 
+mod connection;
 mod hello;
 mod latency;
 mod load;
 mod plot;
 mod server;
+mod service;
+mod steal;
 
 use std::path::Path;
 use std::time::Duration;
@@ -16,9 +19,10 @@ use flyball_benches::Runtime;
 pub use hello::report as report_hello;
 pub use latency::{Options as LatencyOptions, report as report_latency};
 use load::{Generator, Load, Measured};
-use server::{Heavy, Programs};
+use server::{Programs, Server, Setup, Speed};
+pub use service::{Options as ServiceOptions, report as report_service};
 
-/// Long enough for Flyball's regulators to settle, at a hundred rounds.
+/// A hundred of Flyball's rounds, in which its regulators settle, and longer than a heavy call.
 const WARM_UP: Duration = Duration::from_millis(100);
 
 fn repository() -> &'static Path {
@@ -29,43 +33,61 @@ fn repository() -> &'static Path {
 /// One server's run under one load.
 struct Trial {
     load: Measured,
-    /// The part of the core that went to the heavy tasks.
+    /// The part of the core that went to heavy work.
     heavy_share: f64,
+    /// How long the host kept the two cores from this machine.
+    stolen: Duration,
 }
 
 /// The built servers, and the cores to use.
 struct Rig {
     programs: Programs,
+    speed: Speed,
     server_core: CoreId,
     load_core: CoreId,
 }
 
 impl Rig {
-    fn new(runtimes: &[Runtime]) -> Result<Self> {
+    fn new(programs: Programs) -> Result<Self> {
         let cores = core_affinity::get_core_ids().context("cannot list the cores")?;
         let [server_core, load_core, ..] = cores[..] else {
             bail!("the server and its load need a core each, and this process may use only one");
         };
         Ok(Self {
-            programs: Programs::build(runtimes)?,
+            speed: on_core(server_core, || programs.calibrate())?,
+            programs,
             server_core,
             load_core,
         })
     }
 
-    /// Starts a server, loads it for `length`, and ends it.
-    fn trial(&self, runtime: Runtime, heavy: Heavy, load: Load, length: Duration) -> Result<Trial> {
+    fn start(&self, runtime: Runtime, setup: Setup) -> Result<Server> {
         // A child inherits its parent thread's core, and `#[tokio::main]` then starts one worker.
-        let server = on_core(self.server_core, || self.programs.start(runtime, heavy))?;
-        on_core(self.load_core, || {
-            let mut generator = Generator::connect(server.address(), load)?;
-            generator.run(WARM_UP)?;
-            let before = server.heavy_work()?;
-            let load = generator.run(length)?;
-            let heavy_share = server.heavy_work()?.share_since(&before);
-            Ok(Trial { load, heavy_share })
+        on_core(self.server_core, || {
+            self.programs.start(runtime, setup, self.speed)
         })
-        .with_context(|| format!("loading the server on {runtime}, {heavy}"))
+    }
+
+    /// Loads a server for `length`, after the warm-up.
+    fn load(&self, server: &mut Server, load: Load, length: Duration) -> Result<Trial> {
+        on_core(self.load_core, || {
+            let generator = Generator::connect(server.address(), load)?;
+            let stolen = || steal::stolen([self.server_core, self.load_core]);
+            let before = stolen();
+            let load = generator.run(WARM_UP..WARM_UP + length, || server.mark())?;
+            let heavy_share = server.heavy_share()?;
+            Ok(Trial {
+                load,
+                heavy_share,
+                stolen: stolen() - before,
+            })
+        })
+    }
+
+    /// Starts a server, loads it for `length`, and ends it.
+    fn trial(&self, runtime: Runtime, setup: Setup, load: Load, length: Duration) -> Result<Trial> {
+        self.load(&mut self.start(runtime, setup)?, load, length)
+            .with_context(|| format!("loading the server on {runtime}"))
     }
 }
 

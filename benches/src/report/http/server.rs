@@ -1,55 +1,48 @@
 //! Building and running `benches/server`: one source, on tokio and on Flyball.
 
-use std::fmt;
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpStream};
-use std::path::PathBuf;
-use std::process::{Child, Command, Stdio};
+use std::path::{Path, PathBuf};
+use std::process::{Child, ChildStdout, Command, Stdio};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use flyball_benches::Runtime;
 
-use super::load::PATIENCE;
+use super::connection::PATIENCE;
 use super::repository;
 
-/// The CPU-heavy tasks beside the server.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Heavy {
-    None,
-    /// This many tasks with 500 µs polls.
-    LongPolls(usize),
-    /// The same, on a second runtime whose thread is at nice 19.
-    Niced(usize),
-    /// This many tasks that call `checkpoint()` every 20 µs.
-    Checkpoints(usize),
-    /// This many tasks that call `yield_now()` every 20 µs: the nearest that tokio has.
-    Yields(usize),
+/// The variable that says what Flyball preempts.
+pub const PREEMPT: &str = "FLYBALL_PREEMPT";
+
+/// How a server is started. The default has no background tasks.
+#[derive(Clone, Copy, Default)]
+pub struct Setup {
+    /// The number of background tasks, which compute for ever.
+    pub tasks: usize,
+    /// Their work between two pauses.
+    pub poll: Duration,
+    /// They pause with `checkpoint()`, and not with `yield_now()`.
+    pub checkpoints: bool,
+    /// All heavy work goes to a second runtime, whose threads are at nice 19.
+    pub niced: bool,
+    /// Flyball preempts blocking jobs too.
+    pub preempt_all: bool,
 }
 
-impl Heavy {
-    fn arguments(self) -> [String; 2] {
-        let (kind, tasks) = match self {
-            Self::None => ("long-polls", 0),
-            Self::LongPolls(tasks) => ("long-polls", tasks),
-            Self::Niced(tasks) => ("niced", tasks),
-            Self::Checkpoints(tasks) => ("checkpoints", tasks),
-            Self::Yields(tasks) => ("yields", tasks),
-        };
-        [kind.to_owned(), tasks.to_string()]
-    }
-}
-
-impl fmt::Display for Heavy {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::None => write!(out, "idle"),
-            Self::LongPolls(tasks) => write!(out, "{tasks} tasks with 500 µs polls"),
-            Self::Niced(tasks) => write!(out, "{tasks} tasks on a second runtime at nice 19"),
-            Self::Checkpoints(tasks) => write!(out, "{tasks} tasks, checkpoint() every 20 µs"),
-            Self::Yields(tasks) => write!(out, "{tasks} tasks, yield_now() every 20 µs"),
+impl Setup {
+    pub fn background(tasks: usize, poll: Duration) -> Self {
+        Self {
+            tasks,
+            poll,
+            ..Self::default()
         }
     }
 }
+
+/// Passes through the server's arithmetic for each step of its work.
+#[derive(Clone, Copy)]
+pub struct Speed(u32);
 
 /// The server's builds.
 pub struct Programs {
@@ -68,6 +61,19 @@ impl Programs {
         programs.compile(Runtime::Tokio)?;
         if runtimes.contains(&Runtime::Flyball) {
             programs.compile(Runtime::Flyball)?;
+        }
+        Ok(programs)
+    }
+
+    /// Takes the builds that are in `directory`, under the names that `build` gives them.
+    pub fn found_in(directory: &Path, runtimes: &[Runtime]) -> Result<Self> {
+        let programs = Self {
+            directory: directory.to_owned(),
+        };
+        // The tokio build also calibrates the work.
+        for &runtime in runtimes.iter().chain(&[Runtime::Tokio]) {
+            let path = programs.path(runtime);
+            ensure!(path.is_file(), "there is no server at {}", path.display());
         }
         Ok(programs)
     }
@@ -96,19 +102,40 @@ impl Programs {
         self.directory.join(format!("on-{}", executor(runtime)))
     }
 
+    /// Measures how fast the calling thread's core does the heavy work.
+    pub fn calibrate(&self) -> Result<Speed> {
+        let mut server = Command::new(self.path(Runtime::Tokio));
+        let output = server.arg("calibrate").stderr(Stdio::inherit()).output()?;
+        let speed = str::from_utf8(&output.stdout)?.trim().parse();
+        Ok(Speed(speed.context("the server did not calibrate")?))
+    }
+
     /// Starts a server, and checks that `runtime` is what polls its connections.
-    pub fn start(&self, runtime: Runtime, heavy: Heavy) -> Result<Server> {
+    pub fn start(&self, runtime: Runtime, setup: Setup, Speed(speed): Speed) -> Result<Server> {
         let mut process = Command::new(self.path(runtime))
-            .args(heavy.arguments())
+            .arg(speed.to_string())
+            .arg(if setup.niced { "niced" } else { "together" })
+            .arg(if setup.checkpoints {
+                "checkpoint"
+            } else {
+                "yield"
+            })
+            .args([setup.tasks.to_string(), setup.poll.as_micros().to_string()])
+            .envs(setup.preempt_all.then_some((PREEMPT, "all")))
             .env_remove("TOKIO_WORKER_THREADS")
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .spawn()?;
-        let output = process.stdout.take().expect("stdout is piped");
-        let mut server = Server { process, port: 0 };
-        let mut port = String::new();
-        BufReader::new(output).read_line(&mut port)?;
-        server.port = port.trim().parse().context("the server gave no port")?;
+        let output = BufReader::new(process.stdout.take().expect("stdout is piped"));
+        let mut server = Server {
+            process,
+            output,
+            port: 0,
+        };
+        server.port = server
+            .read_line()?
+            .parse()
+            .context("the server gave no port")?;
         let (wanted, found) = (executor(runtime), server.get("/executor")?);
         ensure!(found == wanted, "the {wanted} build runs on {found}");
         Ok(server)
@@ -125,19 +152,8 @@ fn executor(runtime: Runtime) -> &'static str {
 /// A running server. It ends when its input closes, so it cannot outlive this process.
 pub struct Server {
     process: Child,
+    output: BufReader<ChildStdout>,
     port: u16,
-}
-
-/// The heavy tasks' work so far and the server's age, in microseconds.
-pub struct HeavyWork {
-    done: f64,
-    age: f64,
-}
-
-impl HeavyWork {
-    pub fn share_since(&self, earlier: &Self) -> f64 {
-        (self.done - earlier.done) / (self.age - earlier.age)
-    }
 }
 
 impl Server {
@@ -145,13 +161,27 @@ impl Server {
         (Ipv4Addr::LOCALHOST, self.port).into()
     }
 
-    pub fn heavy_work(&self) -> Result<HeavyWork> {
-        let reply = self.get("/work")?;
-        let (done, age) = reply.split_once(' ').context("a malformed /work reply")?;
-        Ok(HeavyWork {
-            done: done.parse()?,
-            age: age.parse()?,
-        })
+    /// Has the server note its heavy work so far, and does not wait for that.
+    pub fn mark(&mut self) -> Result<()> {
+        let input = self.process.stdin.as_mut().expect("stdin is piped");
+        Ok(input.write_all(b"\n")?)
+    }
+
+    /// The part of the core that went to heavy work between two marks.
+    pub fn heavy_share(&mut self) -> Result<f64> {
+        let mut read_mark = || -> Result<(f64, f64)> {
+            let line = self.read_line()?;
+            let (done, age) = line.split_once(' ').context("the server gave no mark")?;
+            Ok((done.parse()?, age.parse()?))
+        };
+        let ((done_before, start), (done, end)) = (read_mark()?, read_mark()?);
+        Ok((done - done_before) / (end - start))
+    }
+
+    fn read_line(&mut self) -> Result<String> {
+        let mut line = String::new();
+        self.output.read_line(&mut line)?;
+        Ok(line.trim().to_owned())
     }
 
     fn get(&self, path: &str) -> Result<String> {

@@ -1,30 +1,17 @@
-//! Latency distributions as an SVG file.
+//! Whole distributions, one curve for each.
 
-use std::path::Path;
-
-use anyhow::{Context, Result};
+use anyhow::Result;
 use plotters::prelude::*;
 
+use super::{COLORS, FONT, decades};
 use crate::samples::Distribution;
 
 const SIZE: (u32, u32) = (900, 380);
 const LEGEND_WIDTH: u32 = 330;
 const LEGEND_LINE_HEIGHT: i32 = 24;
-const FONT: &str = "sans-serif";
 /// The horizontal axis counts nines: 1 is the 90th percentile, and 3 the 99.9th.
 const NINES: f64 = 3.0;
 const POINTS: u32 = 60;
-/// The Okabe-Ito colours, which stay distinct under colour blindness, with grey for yellow.
-const COLORS: [RGBColor; 8] = [
-    RGBColor(0, 0, 0),
-    RGBColor(0, 114, 178),
-    RGBColor(213, 94, 0),
-    RGBColor(204, 121, 167),
-    RGBColor(86, 180, 233),
-    RGBColor(230, 159, 0),
-    RGBColor(0, 158, 115),
-    RGBColor(153, 153, 153),
-];
 
 fn fraction(nines: f64) -> f64 {
     1.0 - 0.1_f64.powf(nines)
@@ -39,20 +26,9 @@ fn points(micros: &Distribution) -> impl Iterator<Item = (f64, f64)> {
 }
 
 /// Plots latency against percentile for each named distribution of microseconds.
-pub fn write(path: &Path, title: &str, curves: &[(String, Distribution)]) -> Result<()> {
-    let svg = draw(title, curves)?;
-    let written = path.parent().map_or(Ok(()), std::fs::create_dir_all);
-    written
-        .and_then(|()| std::fs::write(path, svg))
-        .with_context(|| format!("writing {}", path.display()))
-}
-
-fn draw(title: &str, curves: &[(String, Distribution)]) -> Result<String> {
+pub fn draw(title: &str, curves: &[(String, Distribution)]) -> Result<String> {
     let millis = curves.iter().flat_map(|(_, micros)| points(micros));
-    let millis: Distribution = millis.map(|(_, millis)| millis).collect();
-    let decade =
-        |fraction, round: fn(f64) -> f64| 10_f64.powf(round(millis.quantile(fraction).log10()));
-    let range = decade(0.0, f64::floor)..decade(1.0, f64::ceil);
+    let range = decades(millis.map(|(_, millis)| millis));
 
     let mut svg = String::new();
     {
