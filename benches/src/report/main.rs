@@ -1,5 +1,6 @@
 //! Measures Flyball beside its peers, and prints each figure beside its target as Markdown.
 
+mod against;
 mod compare;
 mod http;
 mod markdown;
@@ -28,7 +29,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Every measurement below.
+    /// Every measurement below but `against`.
     All,
     /// Flyball's time over each peer's, for each workload.
     Compare {
@@ -50,6 +51,8 @@ enum Command {
     Scale,
     /// The cost of Flyball's round at 1 to 100,000 tasks, and beside a million sleepers.
     Round,
+    /// This build's costs over those of another build, such as an earlier commit's.
+    Against(against::Options),
     /// One figure of `memory`, which needs a fresh process for each.
     #[command(hide = true)]
     Park { executor: Runtime, threads: Flavor },
@@ -129,6 +132,7 @@ fn main() -> Result<()> {
         Command::Memory => memory::report(&selection)?,
         Command::Scale => scale::report(&selection)?,
         Command::Round => round::report(&selection)?,
+        Command::Against(options) => against::report(&selection, &options)?,
         Command::Park { executor, threads } => return memory::park(executor, threads),
     };
     markdown::print_targets(&targets);

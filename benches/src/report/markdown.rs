@@ -12,6 +12,16 @@ pub fn print_row(cells: &[String]) {
     println!("| {} |", cells.join(" | "));
 }
 
+/// Reads back the headings and the rows of the first table that was printed.
+pub fn first_table(text: &str) -> (Vec<&str>, Vec<Vec<&str>>) {
+    let is_row = |line: &&str| line.starts_with('|');
+    let lines = text.lines().skip_while(|line| !is_row(line));
+    let mut rows = lines
+        .take_while(is_row)
+        .map(|line| line.trim_matches('|').split('|').map(str::trim).collect());
+    (rows.next().unwrap_or_default(), rows.skip(1).collect())
+}
+
 /// A figure to about three digits, or a dash for one that was not measured.
 pub fn figure(value: impl Into<Option<f64>>) -> String {
     match value.into() {
