@@ -4,8 +4,8 @@ pub mod coop;
 
 use flyball::task::is_boxed;
 pub use flyball::task::{
-    AbortHandle, Id, JoinError, JoinHandle, JoinSet, LocalEnterGuard, LocalSet, id, spawn,
-    spawn_blocking, spawn_local, try_id, yield_now,
+    AbortHandle, Id, JoinError, JoinHandle, JoinSet, LocalEnterGuard, LocalSet, spawn,
+    spawn_blocking, spawn_local, yield_now,
 };
 #[doc(no_inline)]
 pub use real_tokio::task::{LocalKey, futures};
@@ -29,4 +29,24 @@ pub fn block_in_place<F: FnOnce() -> R, R>(f: F) -> R {
     } else {
         flyball::task::block_in_place(f)
     }
+}
+
+/// The id of the task that is running.
+///
+/// # Panics
+///
+/// Outside a task. The future of a `block_on` is not one.
+#[track_caller]
+pub fn id() -> Id {
+    match try_id() {
+        Some(id) => id,
+        None => flyball::task::id(),
+    }
+}
+
+/// The id of the task that is running, if one is. It may be one that a library spawned on tokio.
+pub fn try_id() -> Option<Id> {
+    // Tokio shows the number only as text.
+    let tokios = || real_tokio::task::try_id()?.to_string().parse().ok();
+    flyball::task::try_id().or_else(|| tokios().map(Id::of_drivers_task))
 }

@@ -167,3 +167,58 @@ fn blocking_inside_a_librarys_runtime_panics_and_leaves_ours_usable() {
     assert!(std::panic::catch_unwind(std::panic::AssertUnwindSafe(nested)).is_err());
     assert_eq!(ours.block_on(async { 7 }), 7);
 }
+
+#[tokio::test]
+async fn a_librarys_tasks_have_ids_of_their_own() {
+    let lasting_id = || async {
+        let id = tokio::task::id();
+        yield_now().await;
+        assert_eq!(tokio::task::try_id(), Some(id));
+        id
+    };
+    let mut ids = std::collections::HashSet::new();
+    for _ in 0..100 {
+        ids.insert(real_tokio::spawn(lasting_id()).await.unwrap());
+        ids.insert(tokio::spawn(lasting_id()).await.unwrap());
+    }
+    assert_eq!(ids.len(), 200);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_librarys_task_cannot_wait_in_place() {
+    let ours = async { block_in_place(|| Handle::current().block_on(async {})) };
+    let theirs = async { real_tokio::task::block_in_place(|| ()) };
+    assert!(real_tokio::spawn(ours).await.unwrap_err().is_panic());
+    assert!(real_tokio::spawn(theirs).await.unwrap_err().is_panic());
+}
+
+#[tokio::test]
+async fn a_librarys_task_is_outside_groups_and_counts() {
+    let group = flyball::Group::builder("batch").build();
+    let library = async {
+        let alive = Handle::current().metrics().num_alive_tasks();
+        let child = tokio::spawn(async { flyball::Group::current().name().to_owned() });
+        (alive, child.await.unwrap())
+    };
+    let seen = group
+        .spawn(async { real_tokio::spawn(library).await })
+        .await;
+    assert_eq!(seen.unwrap().unwrap(), (1, "default".to_owned()));
+}
+
+#[test]
+fn a_librarys_runtime_and_local_set_are_not_ours() {
+    let theirs = real_tokio::runtime::Builder::new_multi_thread()
+        .enable_all()
+        .build()
+        .unwrap();
+    let spawns = theirs.spawn(async { drop(tokio::spawn(async {})) });
+    let sleeps = theirs.spawn(async { tokio::time::sleep(MILLISECOND).await });
+    for task in [spawns, sleeps] {
+        assert!(theirs.block_on(task).unwrap_err().is_panic());
+    }
+
+    let set = tokio::task::LocalSet::new();
+    let task = set.spawn_local(async { drop(real_tokio::task::spawn_local(async {})) });
+    assert!(set.block_on(&runtimes()[0], task).unwrap_err().is_panic());
+}

@@ -26,6 +26,12 @@ impl Id {
         Self(id)
     }
 
+    /// The id of a task that a driver runs and has numbered itself. No task of ours has it.
+    #[doc(hidden)] // For flyball-tokio.
+    pub fn of_drivers_task(number: NonZeroU64) -> Self {
+        Self(number | 1 << 63)
+    }
+
     #[inline]
     pub(crate) fn get(self) -> u64 {
         self.0.get()
