@@ -23,6 +23,7 @@ use parking_lot::Mutex;
 use real_tokio::runtime::{Builder, EnterGuard, Handle};
 
 use budget::Budget;
+pub(crate) use context::outlive_later_thread_locals;
 use doorbell::Doorbell;
 use pool::{Hook, Pool};
 use reactor::Reactor;
@@ -53,6 +54,7 @@ pub(crate) struct TokioDriver {
 impl TokioDriver {
     /// Builds the tokio runtime. `builder` must be for the current-thread flavour.
     pub(crate) fn new(builder: &mut Builder, settings: &Settings) -> io::Result<Self> {
+        outlive_later_thread_locals();
         let doorbell = Arc::new(Doorbell::default());
         if !cfg!(flyball_whole_tree) {
             // The doorbell holds a waker, which holds tokio's hooks.

@@ -87,6 +87,12 @@ pub(super) fn as_blocking_code<R>(body: impl FnOnce() -> R) -> R {
     noting_mark(false, || budget::lifted(|| block_in_place(body)))
 }
 
+/// Makes tokio's context now, so that the destructor of a thread-local made later can use it.
+#[inline]
+pub(crate) fn outlive_later_thread_locals() {
+    real_tokio::task::coop::has_budget_remaining();
+}
+
 /// Whether the thread is ending, and tokio's context has been destroyed.
 pub(super) fn is_gone() -> bool {
     Handle::try_current().is_err_and(|why| why.is_thread_local_destroyed())

@@ -4,7 +4,7 @@ use std::ops::Deref;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 
 use super::{Id, RuntimeFlavor, RuntimeMetrics, TryCurrentError};
-use crate::driver::TokioDriver;
+use crate::driver::{TokioDriver, outlive_later_thread_locals};
 use crate::task::JoinHandle;
 
 /// A handle to a runtime, cheap to clone.
@@ -35,7 +35,7 @@ impl Handle {
     #[inline]
     pub fn try_current() -> Result<Self, TryCurrentError> {
         // Programs call this so that tokio's thread-local outlives one of their own.
-        real_tokio::task::coop::has_budget_remaining();
+        outlive_later_thread_locals();
         flyball::Handle::try_current().map(Self)
     }
 

@@ -6,7 +6,7 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::pin::pin;
 use std::time::Duration;
 
-use super::{Builder, EnterGuard, Handle, LocalOptions, RuntimeMetrics};
+use super::{Builder, EnterGuard, Handle, LocalOptions, RuntimeFlavor, RuntimeMetrics};
 use crate::driver::TokioDriver;
 use crate::task::JoinHandle;
 
@@ -55,10 +55,13 @@ macro_rules! runtime_owner {
                 pass_on!(self, block_on_in_place, future: F)
             }
 
-            /// Tokio drops the future in the runtime's context, but where it may block again.
             #[track_caller]
             fn block_on_in_place<F: Future>(&self, future: F) -> F::Output {
                 self.handle.refuse_to_nest();
+                if self.handle.runtime_flavor() == RuntimeFlavor::MultiThread {
+                    return self.inner.block_on(future);
+                }
+                // Here tokio drops the future in the runtime's context, but where it may block.
                 let _context = self.enter();
                 let future = pin!(future);
                 self.inner.block_on(future)

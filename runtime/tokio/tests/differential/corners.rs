@@ -135,3 +135,44 @@ fn a_thread_locals_destructor_can_block_on_timers_tasks_and_io() {
         assert_eq!(receiver.recv(), Ok(true));
     }
 }
+
+#[test]
+fn a_thread_local_that_starts_with_a_local_set_can_use_it_when_it_ends() {
+    struct Client(LocalSet, Runtime, Cell<Option<std::sync::mpsc::Sender<u8>>>);
+
+    impl Drop for Client {
+        fn drop(&mut self) {
+            let task = async { tokio::task::spawn_local(async { 7 }).await };
+            let answer = self.0.block_on(&self.1, task).unwrap();
+            self.2.take().unwrap().send(answer).unwrap();
+        }
+    }
+
+    thread_local!(static CLIENT: Client = {
+        let set = LocalSet::new();
+        set.spawn_local(async {});
+        let runtime = Builder::new_current_thread().build().unwrap();
+        Client(set, runtime, Cell::new(None))
+    });
+
+    let (sender, answer) = std::sync::mpsc::channel();
+    std::thread::spawn(|| {
+        CLIENT.with(|client| {
+            client.2.set(Some(sender));
+            client.0.block_on(&client.1, tokio::task::yield_now());
+        });
+    });
+    assert_eq!(answer.recv(), Ok(7));
+}
+
+#[test]
+fn with_workers_a_future_may_end_while_a_part_of_it_holds_a_guard() {
+    let runtime = Runtime::new().unwrap();
+    let holder = async {
+        let _guard = runtime.enter();
+        pending::<()>().await;
+    };
+    let _context = runtime.enter();
+    let limited = timeout(Duration::from_millis(1), holder);
+    runtime.block_on(limited).unwrap_err();
+}

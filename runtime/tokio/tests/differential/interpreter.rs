@@ -85,9 +85,7 @@ pub fn run(program: Program, journal: Journal) {
     for main in program.mains {
         let journal = scene.journal.clone();
         let try_to_block = move || journal.write(leaves::misuse(Misuse::DropRuntime));
-        // With workers, Flyball allows this where tokio does not.
-        let has_workers = matches!(program.flavor, Flavor::Workers(_));
-        let destructor = OnDrop((!has_workers).then(|| Box::new(try_to_block) as _));
+        let destructor = OnDrop(Some(Box::new(try_to_block)));
         runtime.block_on(with_destructor(scene.clone().locals(main), destructor));
     }
     let finish = move || {

@@ -4,6 +4,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::mem::ManuallyDrop;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Waker;
@@ -19,17 +20,18 @@ use crate::task::JoinHandle;
 const POLLS_AT_A_TIME: usize = 64;
 
 local! {
-    static ENTERED: RefCell<Option<Rc<Tasks>>> = RefCell::new(None);
+    // It has no destructor, so a set still works in that of another thread-local.
+    static ENTERED: ManuallyDrop<RefCell<Option<Rc<Tasks>>>> = ManuallyDrop::new(RefCell::new(None));
 }
 
 /// The set that `spawn_local` goes to on this thread.
 pub(super) fn entered() -> Option<Rc<Tasks>> {
-    ENTERED.try_with(|entered| entered.borrow().clone()).ok()?
+    ENTERED.with(|entered| entered.borrow().clone())
 }
 
-/// Changes the entered set, and returns the one before. An exiting thread may have none.
+/// Changes the entered set, and returns the one before.
 pub(super) fn replace_entered(tasks: Option<Rc<Tasks>>) -> Option<Rc<Tasks>> {
-    ENTERED.try_with(|entered| entered.replace(tasks)).ok()?
+    ENTERED.with(|entered| entered.replace(tasks))
 }
 
 /// The part of a set that stays on its thread.
