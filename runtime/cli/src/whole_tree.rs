@@ -36,7 +36,6 @@ pub struct Plan<'a> {
     tokio: Version,
     /// The project's lock file, brought up to date.
     lock: String,
-    survey: Overlay,
 }
 
 impl<'a> Plan<'a> {
@@ -54,12 +53,7 @@ impl<'a> Plan<'a> {
         for name in unpatched_crates(project, &manifest)? {
             candidates.extend(cache.store([Package::bundled(name, &silence)?])?);
         }
-        // With these patches, a dependency on a version of Flyball needs no published one.
-        let registry = addition::registry_key(project.config.documents());
-        let offered: Vec<_> = candidates
-            .iter()
-            .map(|stored| Addition::path_patch(&registry, stored.package.name, &stored.path))
-            .collect();
+        let offered = offer(project, candidates.iter());
         let survey = Overlay::new(project, cache, SURVEY, &offered)?.resolved(lock)?;
         let lock = survey.lock()?;
         let tree: Lockfile = lock.parse()?;
@@ -84,13 +78,16 @@ impl<'a> Plan<'a> {
             own,
             tokio: release.version,
             lock,
-            survey,
         }))
     }
 
     /// An overlay that leaves tokio alone.
-    pub fn into_unpatched(self) -> Overlay {
-        self.survey
+    pub fn unpatched(&self, cache: &Cache) -> Result<Overlay> {
+        let tree: Lockfile = self.lock.parse()?;
+        let is_used = |name| tree.named(name).iter().any(own_copies::is_bundled);
+        let used = self.supplied.iter().filter(|it| is_used(it.package.name));
+        Overlay::new(self.project, cache, "unpatched", &offer(self.project, used))?
+            .resolved(Some(&self.lock))
     }
 
     pub fn packages(&self) -> impl Iterator<Item = &Package> {
@@ -163,6 +160,14 @@ pub fn no_tokio() -> anyhow::Error {
         "there is no tokio in this project's dependency tree, so there is nothing to replace",
         "use plain `cargo`, or add tokio with `cargo add tokio --features full`",
     )
+}
+
+/// With these patches, a dependency on a version of Flyball needs no published one.
+fn offer<'a>(project: &Project, crates: impl Iterator<Item = &'a Stored>) -> Vec<Addition> {
+    let registry = addition::registry_key(project.config.documents());
+    crates
+        .map(|stored| Addition::path_patch(&registry, stored.package.name, &stored.path))
+        .collect()
 }
 
 fn check(tree: &Lockfile) -> Result<()> {

@@ -137,7 +137,7 @@ fn overlay(name: &str, args: &CargoArgs) -> Result<Option<Overlay>> {
     // the features that it needs elsewhere, which do not compile there.
     if is_only_for_wasm(args, &project.config)? {
         report::warning("a build for wasm stays on tokio's executor");
-        return Ok(Some(plan.into_unpatched()));
+        return plan.unpatched(&cache).map(Some);
     }
     plan.overlay(&cache, "for this build").map(Some)
 }

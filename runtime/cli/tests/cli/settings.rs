@@ -43,6 +43,7 @@ fn a_build_for_wasm_gets_only_the_features_that_it_asks_for() {
     sandbox.append("Cargo.toml", "[workspace]\nresolver = '1'");
     let printed = sandbox.flyball(tree).succeeds();
     assert_bare(&printed.stdout);
+    assert_lacks(&printed.stderr, "was not used");
     assert_has(&printed.stderr, "stays on tokio's executor");
 }
 
