@@ -11,19 +11,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::{MILLISECOND, Nanos};
-
-/// Lag is made up over this long: several runs of the loop, so that it does not ring.
-const CATCH_UP: f64 = (40 * MILLISECOND) as f64;
-
-/// A move must narrow the gap between two workers by this many cores, so noise moves nothing.
-const WORTHWHILE: f64 = 0.05;
-
-/// The range of the factor on a group's local weight. The floor keeps every lane progressing.
-const BOOST_RANGE: (f64, f64) = (1.0 / 1024.0, 4.0);
-
-/// The most moves in one run, for each worker, which bounds the run's cost.
-const MOVES_PER_WORKER: usize = 4;
+use crate::Nanos;
+use crate::tuning::{BOOST_RANGE, CATCH_UP, MOVES_PER_WORKER, WORTHWHILE};
 
 /// One group's work on one worker.
 #[derive(Clone, Debug)]

@@ -23,12 +23,14 @@ pub mod policies;
 mod psc;
 #[doc(hidden)]
 pub mod scheduler;
+#[doc(hidden)]
+pub mod tuning;
 
 pub use bcc::{Bcc, Round, Standing};
 pub use error::OutOfRange;
 pub use gains::Gains;
 pub use intervention::Intervention;
-pub use psc::{Arrival, Job, Process, Psc};
+pub use psc::{Arrival, Job, Pace, Process, Psc};
 
 /// A span of time, or a time on the scheduler's clock, in nanoseconds.
 ///
@@ -40,6 +42,3 @@ pub type Nanos = u64;
 pub fn nanos(duration: std::time::Duration) -> Nanos {
     Nanos::try_from(duration.as_nanos()).unwrap_or(Nanos::MAX)
 }
-
-const MICROSECOND: Nanos = 1_000;
-const MILLISECOND: Nanos = 1_000_000;

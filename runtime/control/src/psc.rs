@@ -3,8 +3,8 @@ use crate::Nanos;
 /// The process selection component: a queue that decides who runs next.
 ///
 /// It sees only processes that have budget left. Each group on each worker has its own instance,
-/// and the worker calls it between polls, so its methods must be quick and must not call into
-/// the runtime.
+/// and the worker calls it between polls, so its methods must be quick. They may wake and spawn
+/// tasks.
 pub trait Psc<P: Process>: Send + 'static {
     /// Takes a process that is ready to run.
     fn push(&mut self, process: P, arrival: Arrival, now: Nanos);
@@ -27,8 +27,8 @@ pub trait Psc<P: Process>: Send + 'static {
 
     /// Shows each process to `select`, and moves up to `limit` that it accepts into `taken`.
     ///
-    /// Workers use this to pass tasks to each other. The default empties the queue and fills it
-    /// again.
+    /// The default empties the queue and fills it again. A runtime does not call this on a PSC
+    /// that you give it: it passes over a process that has gone to another worker.
     fn extract(
         &mut self,
         limit: usize,
@@ -58,6 +58,24 @@ pub trait Process: Send + 'static {
 
     /// The current job, if the process is periodic.
     fn job(&self) -> Option<Job>;
+
+    /// What its next poll is likely to be.
+    fn pace(&self) -> Pace {
+        Pace::Short
+    }
+}
+
+/// What the scheduler expects of a process's next poll.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Pace {
+    /// It has just woken, or its last poll was short.
+    #[default]
+    Short,
+    /// It has never been polled, on a runtime that preempts.
+    New,
+    /// Its last poll took several slices, or it is part of a flood of new tasks.
+    Long,
 }
 
 /// One release of a periodic process.
@@ -91,8 +109,7 @@ pub enum Arrival {
     Woken,
     /// It gave up its turn, reached the end of its slot, or came from another worker.
     Yielded,
-    /// It stopped at a checkpoint for something that may be more urgent, with slot and budget
-    /// left.
+    /// It stopped at a checkpoint, or was preempted, for something that may be more urgent.
     Interrupted,
     /// It had spent its budget, and a new round has begun.
     Refilled,

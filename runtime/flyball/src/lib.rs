@@ -32,22 +32,22 @@
 //! }
 //! ```
 //!
-//! A poll cannot be preempted. Long work should call [`checkpoint`] now and then, and blocking
-//! calls belong in [`task::spawn_blocking`].
+//! On Linux, a multi-thread runtime [preempts](runtime::Preemption) long polls. Elsewhere long
+//! work should call [`checkpoint`] now and then. Blocking calls belong in [`task::spawn_blocking`].
 
-mod blocking;
-mod clock;
 pub mod driver;
+mod executor;
 mod group;
 #[cfg(feature = "tower")]
 pub mod layer;
-mod outlets;
+#[cfg(all(test, flyball_loom))]
+mod models;
+mod observe;
 mod periodic;
 mod raw;
 pub mod runtime;
-mod signal;
 pub mod snapshot;
-mod sync;
+mod sys;
 pub mod task;
 mod threads;
 pub mod time;
@@ -58,8 +58,8 @@ pub use flyball_control as control;
 #[cfg(feature = "macros")]
 pub use flyball_macros::{main, test};
 
-pub use group::{Group, GroupBuilder};
 pub use periodic::{Periodic, PeriodicError, Ticks};
 pub use raw::DeadlineStats;
+pub use runtime::group::{Group, GroupBuilder};
 pub use runtime::{Builder, Handle, Runtime};
 pub use task::{AbortHandle, JoinError, JoinHandle, JoinSet, checkpoint, spawn, yield_now};

@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use flyball_control::scheduler::Reservation;
 use flyball_control::{Nanos, OutOfRange, nanos};
-use parking_lot::Mutex;
 
-use crate::clock::Clock;
+use crate::executor::Executor;
 use crate::raw::{Extra, Info, PeriodicState};
+use crate::sys::clock::Clock;
+use crate::sys::mutex::Mutex;
 use crate::time::{self, Instant};
-use crate::worker::Shared;
 use crate::{DeadlineStats, Handle, JoinHandle};
 
 /// Admission forgives this much of a worker, since periods are rounded to nanoseconds.
@@ -178,7 +178,6 @@ impl Periodic {
         let extra = Extra {
             name: self.name,
             periodic: Some(Arc::clone(&state)),
-            ..Extra::default()
         };
         let info = Info {
             extra: Some(Box::new(extra)),
@@ -223,14 +222,14 @@ impl Periodic {
 
 /// A periodic task's place on a worker, which it gives up when it ends.
 struct Admission {
-    shared: Arc<Shared>,
+    shared: Arc<Executor>,
     worker: usize,
     demand: f64,
 }
 
 impl Admission {
     /// Chooses the worker with the most room, which leaves each the most slack.
-    fn new(shared: &Arc<Shared>, demand: f64) -> Result<Self, PeriodicError> {
+    fn new(shared: &Arc<Executor>, demand: f64) -> Result<Self, PeriodicError> {
         let mut loads = shared.periodic_loads.lock();
         let emptiest = loads.iter_mut().enumerate().min_by(|(_, a), (_, b)| {
             a.declared
@@ -323,7 +322,7 @@ impl Ticks {
             stats.lateness += Duration::from_nanos(elapsed - self.deadline);
         }
         self.state.stats.lock().add(stats);
-        crate::worker::context::with_seat(|seat| seat.note_job(stats));
+        crate::worker::context::with_lease(|lease| lease.note_job(stats));
         let step = periods.saturating_mul(self.period);
         self.release = self.release.saturating_add(step.saturating_sub(self.lead));
         self.lead = self.lead.saturating_sub(step);

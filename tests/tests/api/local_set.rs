@@ -1,7 +1,6 @@
 //! `LocalSet`, `LocalRuntime` and `spawn_local`.
 
 use std::cell::{Cell, RefCell};
-use std::mem::ManuallyDrop;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -185,39 +184,4 @@ fn on_a_local_runtime_a_task_outlives_the_set_that_was_running() {
         runtime.block_on(LocalSet::new().run_until(spawning));
         assert_eq!(runtime.block_on(task.unwrap()).unwrap(), 7);
     });
-}
-
-#[test]
-fn a_psc_cannot_take_a_local_task_to_another_thread() {
-    use flyball::control::{Arrival, Nanos, Psc};
-    use flyball::task::Runnable;
-
-    static QUEUE: std::sync::Mutex<Vec<Runnable>> = std::sync::Mutex::new(Vec::new());
-    struct SharedQueue;
-    impl Psc<Runnable> for SharedQueue {
-        fn push(&mut self, task: Runnable, _: Arrival, _: Nanos) {
-            QUEUE.lock().unwrap().insert(0, task);
-        }
-
-        fn pop(&mut self, _: Nanos) -> Option<Runnable> {
-            QUEUE.lock().unwrap().pop()
-        }
-    }
-    let builder = || {
-        let mut builder = Builder::new_current_thread();
-        builder.start_paused(true).psc(|| SharedQueue);
-        builder
-    };
-
-    // Neither runtime gets its tasks back, so neither could shut down.
-    let local = ManuallyDrop::new(builder().build_local(Default::default()).unwrap());
-    let polled = Rc::new(Cell::new(false));
-    let in_task = Rc::clone(&polled);
-    local.block_on(async { drop(spawn_local(async move { in_task.set(true) })) });
-    without_hanging(move || {
-        let other = ManuallyDrop::new(builder().build().unwrap());
-        let message = panic_of(|| other.block_on(other.spawn(async {})));
-        assert!(message.contains("a queue of its own"), "{message}");
-    });
-    assert!(!polled.get());
 }

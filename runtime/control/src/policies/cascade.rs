@@ -1,17 +1,6 @@
 use crate::gains::check_stability;
-use crate::{Bcc, Gains, MICROSECOND, OutOfRange, Round, Standing};
-
-/// No budget, allotment or counted round exceeds this many τr°. It leaves the loop linear for
-/// ordinary steps, and keeps one huge poll from winding it up.
-const CEILING_ROUNDS: f64 = 4.0;
-
-/// At least this fraction of a round is shared out after it. Polls longer than τr° make the set
-/// point unreachable, and without a floor no budget would be refilled while they last.
-const ALLOTMENT_FLOOR: f64 = 0.25;
-
-/// Covers the jitter in a request's poll time. Without it, a connection among many equal ones
-/// sits out a round whenever it is unlucky, which multiplies a server's p99.
-const OVERDRAFT: f64 = (200 * MICROSECOND) as f64;
+use crate::tuning::{ALLOTMENT_FLOOR, LONGEST_ROUND, OVERDRAFT};
+use crate::{Bcc, Gains, OutOfRange, Round, Standing};
 
 /// The paper's regulator: an outer PI on the round's length around an integrator for each
 /// process.
@@ -83,7 +72,7 @@ impl Bcc for Cascade {
             return round.target;
         }
 
-        let ceiling = CEILING_ROUNDS * round.target;
+        let ceiling = LONGEST_ROUND * round.target;
         let measured = round.measured.min(ceiling);
         let (wanted, integral) = step(measured);
         let allotted = wanted.clamp(ALLOTMENT_FLOOR * measured, ceiling);
@@ -97,7 +86,7 @@ impl Bcc for Cascade {
     fn budget(&self, standing: &Standing) -> f64 {
         let budget = self.gains.k_pi * standing.credit;
         if self.clamped {
-            budget.min(CEILING_ROUNDS * standing.target)
+            budget.min(LONGEST_ROUND * standing.target)
         } else {
             budget
         }

@@ -1,31 +1,31 @@
 use std::collections::{BinaryHeap, VecDeque};
 
 use crate::keyed::Keyed;
-use crate::{Arrival, MICROSECOND, Nanos, Process, Psc};
+use crate::tuning::{PHASE, PHASE_POLLS};
+use crate::{Arrival, Nanos, Pace, Process, Psc};
 
-/// While both lists wait, each is served for this long in turn, so that a flood of wakes cannot
-/// starve the processes that never sleep. It is long enough for an ordinary burst to pass whole.
-const SPELL: Nanos = 500 * MICROSECOND;
-
-/// A spell also ends after this many polls, since polls on a virtual clock may take no time.
-const SPELL_POLLS: u32 = 4096;
+const WOKEN: usize = 0;
+const NEW: usize = 1;
+const SHORT: usize = 2;
+const LONG: usize = 3;
 
 /// The default PSC: jobs with deadlines, earliest first; then processes that have just woken;
-/// then the rest in turn.
+/// then new ones; then the rest in turn, those with short polls first.
 #[derive(Debug)]
 pub struct DeadlineFirst<P> {
     /// Keyed by due time, release and id, so that a tie never preempts the job that is running.
     jobs: BinaryHeap<Keyed<(Nanos, Nanos, u64), P>>,
-    woken: VecDeque<P>,
-    in_turn: VecDeque<P>,
-    spell: Spell,
+    lists: [VecDeque<P>; LONG + 1],
+    listed: usize,
+    /// Between each list and all those after it.
+    phases: [Phase; LONG + 1],
 }
 
 #[derive(Debug, Default)]
-struct Spell {
-    serves_in_turn: bool,
+struct Phase {
+    serves_the_rest: bool,
     began: Nanos,
-    /// Zero while one of the lists is empty.
+    /// Zero while one side is empty.
     polls: u32,
 }
 
@@ -33,9 +33,9 @@ impl<P> Default for DeadlineFirst<P> {
     fn default() -> Self {
         Self {
             jobs: BinaryHeap::new(),
-            woken: VecDeque::new(),
-            in_turn: VecDeque::new(),
-            spell: Spell::default(),
+            lists: Default::default(),
+            listed: 0,
+            phases: Default::default(),
         }
     }
 }
@@ -43,7 +43,12 @@ impl<P> Default for DeadlineFirst<P> {
 impl<P: Process> DeadlineFirst<P> {
     #[inline]
     pub(crate) fn has_woken(&self) -> bool {
-        !self.woken.is_empty()
+        !self.lists[WOKEN].is_empty()
+    }
+
+    /// Frees the memory that a burst has left.
+    pub fn shrink_to_fit(&mut self) {
+        self.lists.iter_mut().for_each(VecDeque::shrink_to_fit);
     }
 
     #[inline(never)]
@@ -61,35 +66,33 @@ impl<P: Process> DeadlineFirst<P> {
     }
 }
 
-impl Spell {
+impl Phase {
     #[inline]
-    fn serves_in_turn(&mut self, now: Nanos) -> bool {
-        if self.polls == 0 {
-            *self = Self {
-                serves_in_turn: false,
-                began: now,
-                polls: 0,
-            };
-        } else if self.polls >= SPELL_POLLS || now.saturating_sub(self.began) >= SPELL {
-            *self = Self {
-                serves_in_turn: !self.serves_in_turn,
-                began: now,
-                polls: 0,
-            };
+    fn serves_the_rest(&mut self, now: Nanos) -> bool {
+        if self.polls == 0 || self.polls >= PHASE_POLLS || now.saturating_sub(self.began) >= PHASE {
+            self.serves_the_rest = self.polls > 0 && !self.serves_the_rest;
+            (self.began, self.polls) = (now, 0);
         }
         self.polls += 1;
-        self.serves_in_turn
+        self.serves_the_rest
     }
 }
 
 impl<P: Process> Psc<P> for DeadlineFirst<P> {
     #[inline(always)]
     fn push(&mut self, process: P, arrival: Arrival, _: Nanos) {
-        match arrival {
-            Arrival::Reserved { due } => self.push_job(process, due),
-            Arrival::Woken => self.woken.push_back(process),
-            Arrival::Interrupted => self.in_turn.push_front(process),
-            Arrival::Yielded | Arrival::Refilled => self.in_turn.push_back(process),
+        let list = match (arrival, process.pace()) {
+            (Arrival::Reserved { due }, _) => return self.push_job(process, due),
+            (_, Pace::Long) => LONG,
+            (_, Pace::New) => NEW,
+            (Arrival::Woken, Pace::Short) => WOKEN,
+            (_, Pace::Short) => SHORT,
+        };
+        self.listed += 1;
+        if arrival == Arrival::Interrupted {
+            self.lists[list].push_front(process);
+        } else {
+            self.lists[list].push_back(process);
         }
     }
 
@@ -98,17 +101,20 @@ impl<P: Process> Psc<P> for DeadlineFirst<P> {
         if !self.jobs.is_empty() {
             return self.pop_job();
         }
-        let serves_in_turn = if self.woken.is_empty() || self.in_turn.is_empty() {
-            self.spell.polls = 0;
-            self.woken.is_empty()
-        } else {
-            self.spell.serves_in_turn(now)
-        };
-        if serves_in_turn {
-            self.in_turn.pop_front()
-        } else {
-            self.woken.pop_front()
+        let mut rest = self.listed;
+        for (list, phase) in self.lists.iter_mut().zip(&mut self.phases) {
+            rest -= list.len();
+            if list.is_empty() || rest == 0 {
+                phase.polls = 0;
+            } else if phase.serves_the_rest(now) {
+                continue;
+            }
+            if let Some(process) = list.pop_front() {
+                self.listed -= 1;
+                return Some(process);
+            }
         }
+        None
     }
 
     fn honours_reservations(&self) -> bool {
@@ -122,16 +128,20 @@ impl<P: Process> Psc<P> for DeadlineFirst<P> {
         taken: &mut Vec<P>,
         _: Nanos,
     ) {
-        let full = taken.len().saturating_add(limit);
-        for list in [&mut self.woken, &mut self.in_turn] {
-            let mut index = 0;
-            while taken.len() < full && index < list.len() {
-                if select(&list[index]) {
-                    taken.extend(list.remove(index));
+        let first = taken.len();
+        for list in &mut self.lists {
+            let (mut unseen, mut kept) = (list.len(), 0);
+            while unseen > 0 && taken.len() - first < limit {
+                unseen -= 1;
+                if select(&list[0]) {
+                    taken.extend(list.pop_front());
                 } else {
-                    index += 1;
+                    list.rotate_left(1);
+                    kept += 1;
                 }
             }
+            list.rotate_right(kept);
         }
+        self.listed -= taken.len() - first;
     }
 }

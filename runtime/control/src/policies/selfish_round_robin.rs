@@ -55,10 +55,8 @@ impl<P: Process> Psc<P> for SelfishRoundRobin<P> {
             self.threshold
                 .saturating_add((elapsed as f64 * self.catch_up) as Nanos)
         };
-        while let Some((process, _)) = self
-            .newcomers
-            .pop_front_if(|(_, arrived)| *arrived <= self.threshold)
-        {
+        let due = (self.newcomers.iter()).take_while(|(_, arrived)| *arrived <= self.threshold);
+        for (process, _) in self.newcomers.drain(..due.count()) {
             self.accepted.push(process, Arrival::Woken, now);
         }
         self.accepted.pop(now)

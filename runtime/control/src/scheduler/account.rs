@@ -1,26 +1,17 @@
 //! What the scheduler remembers about one process.
 
-use crate::{MICROSECOND, MILLISECOND, Nanos, Process};
-
-/// The bound on debt, and on credit. Polls up to this long are paid for in full; after a longer
-/// one the process is not held out for seconds.
-const MAX_BALANCE: f64 = (250 * MILLISECOND) as f64;
-
-/// A sleeper whose last poll was at most this fraction of its sleep is refunded that poll, up to
-/// [`LIGHT_WORK`]. So a light process stays within budget however many compete.
-const LIGHT_DUTY: f64 = 1.0 / 16.0;
-
-/// About the cost of serving one small request.
-const LIGHT_WORK: f64 = (50 * MICROSECOND) as f64;
-
-/// Debt also fades by this fraction of any sleep, so that an old one does not last for ever on
-/// a worker where no rounds pass. It is under a point of share.
-const FADE: f64 = 1.0 / 128.0;
+use crate::tuning::MAX_BALANCE;
+use crate::{Nanos, Pace, Process};
 
 /// A process that has an [`Account`].
 pub trait Accounted: Process {
     /// The process's account.
     fn account(&mut self) -> &mut Account;
+
+    /// Whether its next turn only clears up after it, which should wait for no debt or limit.
+    fn is_ending(&self) -> bool {
+        false
+    }
 }
 
 /// A process's state in the inner loop. It travels with the process, also between workers.
@@ -32,16 +23,21 @@ pub struct Account {
     pub(super) seen: f64,
     /// The level and round that `granted` and `left` belong to.
     pub(super) stamp: Stamp,
-    /// When the process last fell asleep or woke.
+    /// When the process last ran or woke.
     pub(super) since: Nanos,
     /// The part of this round's budget that is unspent.
-    pub(super) left: f64,
+    pub(super) left: f32,
     pub(super) granted: f32,
     /// The weight under which the level counts the process.
     pub(super) weight: f32,
+    /// The length of its last poll, or so far of one that is unfinished.
     pub(super) last_poll: f32,
+    /// How far its polls before a sleep, up to a slice each, are ahead of a light task's.
+    pub(super) drawn: f32,
     /// Whether it has woken and not been polled since.
     pub(super) woken: bool,
+    pub(super) is_unfinished: bool,
+    pub(super) pace: Pace,
 }
 
 /// Names one round of one level. The default belongs to no level.
@@ -79,28 +75,21 @@ impl Account {
         self.last_poll
     }
 
+    /// What is expected of its next poll.
+    #[inline]
+    pub fn pace(&self) -> Pace {
+        self.pace
+    }
+
     #[inline]
     pub(super) fn debit(&mut self, used: f64) {
         self.credit -= used;
-        self.left -= used;
+        self.left -= used as f32;
     }
 
     #[inline]
     pub(super) fn bound_credit(&mut self) {
-        self.credit = self.credit.clamp(-MAX_BALANCE, MAX_BALANCE);
-    }
-
-    /// The least that a sleep which ends `now` repays.
-    #[inline]
-    pub(super) fn relief(&self, now: Nanos) -> f64 {
-        let slept = span(now.saturating_sub(self.since));
-        let poll = lesser(f64::from(self.last_poll), LIGHT_WORK);
-        slept * FADE
-            + if poll <= slept * LIGHT_DUTY {
-                poll
-            } else {
-                0.0
-            }
+        self.credit = self.credit.clamp(-span(MAX_BALANCE), span(MAX_BALANCE));
     }
 }
 
@@ -110,8 +99,8 @@ pub(super) fn span(nanos: Nanos) -> f64 {
     nanos as i64 as f64
 }
 
-/// `f64::min` in one instruction. It returns `b` if either is NaN.
+/// `min` in one instruction. It returns `b` if either is NaN.
 #[inline]
-pub(super) fn lesser(a: f64, b: f64) -> f64 {
+pub(super) fn lesser<T: PartialOrd>(a: T, b: T) -> T {
     if a < b { a } else { b }
 }

@@ -1,11 +1,12 @@
 //! What happens when a poll ends: its time is charged, and its task finds its next place.
 
 use super::account::span;
-use super::{Account, Entry, Group, Outcome, Scheduler, Task};
-use crate::{Arrival, Nanos, Psc};
+use super::{Entry, Group, Outcome, Scheduler, Task};
+use crate::tuning::{FLOOD, MOST_INHERITANCES};
+use crate::{Arrival, Nanos, Pace, Psc};
 
 impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
-    /// Counts a poll that took `used`, and queues the task again if it is still runnable.
+    /// Counts a poll or slice that took `used`, and queues the task again if it is still runnable.
     ///
     /// Otherwise the task comes back, and its next [`push`](Self::push) may be on any worker.
     #[inline(always)]
@@ -16,105 +17,129 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         outcome: Outcome,
         now: Nanos,
     ) -> Option<T> {
+        debug_assert!(self.is_running && self.running.lane == task.lane());
         self.is_running = false;
-        if task.is_periodic() {
-            return self.complete_periodic(task, used, outcome, now);
+        if task.is_periodic() || !self.running.is_in_round() {
+            return self.complete_specially(task, used, outcome, now);
         }
-        let arrival = self.end_poll(&mut task, used, outcome, now);
-        let lane = self.lanes.open(self.running.lane);
-        let wait_until = lane.charge(task.account(), used, outcome, false, now);
-        let left = lane.put_back(task, arrival, self.running.weight, now);
-        self.backlog += usize::from(arrival.is_some());
-        self.charge_turn(span(used), now);
-        if let Some(until) = wait_until {
-            self.hold_lane(self.running.lane, until, now);
-        }
-        left
+        let pace = task.account().pace;
+        let arrival = self.charge(&mut task, used, outcome, now);
+        self.put_back(task, arrival, pace, now)
     }
 
-    /// Lets in the tasks that arrived during a poll, and returns how its task would rejoin them.
+    /// Charges the running task, lets in those that arrived meanwhile, and returns how it would
+    /// rejoin them.
     #[inline(always)]
-    fn end_poll(
+    fn charge(
         &mut self,
         task: &mut T,
         used: Nanos,
         outcome: Outcome,
         now: Nanos,
     ) -> Option<Arrival> {
-        let mut has_slot_left = || {
-            self.lanes
-                .open(self.running.lane)
-                .tasks
-                .queue
-                .slot_end()
-                .is_none_or(|end| now < end)
+        let running = self.running;
+        let lane = self.lanes.open(running.lane);
+        let is_cut_short = matches!(outcome, Outcome::Interrupted | Outcome::Preempted);
+        let has_slot_left =
+            || running.budget > 0.0 && lane.tasks.queue.slot_end().is_none_or(|end| now < end);
+        let arrival = if is_cut_short && has_slot_left() {
+            Some(Arrival::Interrupted)
+        } else {
+            (is_cut_short || outcome == Outcome::Yielded).then_some(Arrival::Yielded)
         };
-        let arrival = match outcome {
-            Outcome::Interrupted if has_slot_left() => Some(Arrival::Interrupted),
-            Outcome::Interrupted | Outcome::Yielded => Some(Arrival::Yielded),
-            Outcome::Blocked | Outcome::Withdrawn | Outcome::Finished => None,
-        };
-        if outcome == Outcome::Finished && !self.arrivals.is_empty() {
-            self.bequeath(task.account(), used, now);
+
+        let account = task.account();
+        lane.note_slice(account, used, outcome, now);
+        if running.is_in_round() {
+            lane.shared_time += used;
+            lane.tasks.charge(account, span(used));
+            if !lane.tasks.splits_budgets && !is_cut_short {
+                account.left = account.left.min(0.0);
+            }
+            if outcome == Outcome::Finished && lane.inheritances.len() < MOST_INHERITANCES {
+                lane.inheritances.push(account.clone());
+            }
+        } else if lane.held_since.is_some() {
+            lane.slack -= used as i64;
         }
+        let wait_until = lane.meter(now);
+        if running.is_in_round() {
+            self.charge_turn(span(used));
+        }
+        if let Some(until) = wait_until {
+            self.hold_lane(running.lane, until, running.is_in_round(), now);
+        }
+
         while let Some((task, entry)) = self.arrivals.pop_front() {
             self.admit_inline(task, entry, now);
+        }
+        if outcome == Outcome::Yielded && self.spawned > FLOOD {
+            // A yield goes behind all that the poll has spawned.
+            task.account().pace = Pace::Long;
         }
         arrival
     }
 
+    /// Queues a task that ran in its lane's round and had `pace` then, or gives it back if it has
+    /// no arrival. Then ends the lane's turn if it should give way.
+    #[inline(always)]
+    fn put_back(
+        &mut self,
+        mut task: T,
+        arrival: Option<Arrival>,
+        pace: Pace,
+        now: Nanos,
+    ) -> Option<T> {
+        let lane = self.lanes.open(self.running.lane);
+        let mut left = None;
+        match arrival {
+            Some(arrival) if task.account().is_unfinished => {
+                lane.tasks.requeue_preempted(task, pace, arrival, now)
+            }
+            Some(arrival) => lane.tasks.requeue(task, arrival, now),
+            None => {
+                lane.tasks.leave(self.running.weight, now);
+                left = Some(task);
+            }
+        }
+        self.backlog += usize::from(arrival.is_some() && lane.held_since.is_none());
+        self.end_turn_if_due(now);
+        left
+    }
+
+    /// Completes a periodic task, or one that ran outside the rounds.
     #[inline(never)]
-    fn complete_periodic(
+    fn complete_specially(
         &mut self,
         mut task: T,
         used: Nanos,
         outcome: Outcome,
         now: Nanos,
     ) -> Option<T> {
-        let is_reserved = self.running.is_reserved();
-        let arrival = self.end_poll(&mut task, used, outcome, now);
-        let wait_until = self.lanes.open(self.running.lane).charge(
-            task.account(),
-            used,
-            outcome,
-            is_reserved,
-            now,
-        );
+        let (is_in_round, pace) = (self.running.is_in_round(), task.account().pace);
+        let arrival = self.charge(&mut task, used, outcome, now);
         let release = |task: &T| task.job().map(|job| job.release);
         let before = release(&task);
-        self.charge_reservation(&task, used, is_reserved, outcome, now);
+        self.charge_reservation(&task, used, !is_in_round, outcome, now);
         let is_same_job = release(&task) == before;
 
-        let mut left = Some(task);
-        if !is_reserved {
-            let stays = is_same_job
-                && left
-                    .as_ref()
-                    .is_some_and(|task| arrival.is_some() && self.due(task, now).is_none());
-            let lane = self.lanes.open(self.running.lane);
-            left = left.and_then(|task| {
-                lane.put_back(task, arrival.filter(|_| stays), self.running.weight, now)
-            });
-            self.backlog += usize::from(stays);
+        if is_in_round {
+            let stays = arrival.filter(|_| is_same_job && self.due(&task, now).is_none());
+            task = self.put_back(task, stays, pace, now)?;
         }
-        if let Some(task) = left.take_if(|_| arrival.is_some()) {
-            self.admit(
-                task,
-                if is_same_job {
-                    Entry::Moved
-                } else {
-                    Entry::Woken
-                },
-                now,
-            );
+        if arrival.is_none() {
+            return Some(task);
         }
-        if !is_reserved {
-            self.charge_turn(span(used), now);
-        }
-        if let Some(until) = wait_until {
-            self.hold_lane(self.running.lane, until, now);
-        }
-        left
+        self.admit(
+            task,
+            if is_same_job {
+                Entry::Moved
+            } else {
+                Entry::Woken
+            },
+            now,
+        );
+        None
     }
 
     fn charge_reservation(
@@ -136,63 +161,41 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         });
     }
 
-    /// Passes the account of a task that has finished to the last child of its last poll, so that
-    /// an endless chain of spawns counts as one process.
-    #[inline]
-    fn bequeath(&mut self, account: &Account, used: Nanos, now: Nanos) {
-        let lane = self.running.lane;
-        let is_heir =
-            |(task, entry): &&mut (T, Entry)| *entry == Entry::Spawned && task.lane() == lane;
-        if let Some((heir, entry)) = self.arrivals.iter_mut().rfind(is_heir) {
-            *heir.account() = Account {
-                since: now,
-                ..account.clone()
-            };
-            heir.account().debit(span(used));
-            *entry = Entry::Woken;
+    /// Keeps `time` of the running poll, which it spent off the CPU, from its group's limit.
+    pub fn spare_limit(&mut self, time: Nanos) {
+        let lane = self.lanes.open(self.running.lane);
+        if lane.limit.is_some() {
+            lane.unbilled -= time as i64;
         }
     }
 
-    /// Lets in the tasks that have arrived during a poll, without waiting for its end.
-    #[inline(never)]
-    pub(super) fn admit_arrivals(&mut self, now: Nanos) {
-        while let Some((task, entry)) = self.arrivals.pop_front() {
-            self.admit_inline(task, entry, now);
-        }
-    }
-
-    /// Goes on without the running poll, which [`charge_absent`](Self::charge_absent) counts
-    /// when it ends.
+    /// Goes on without the running poll, and without charging it.
     pub fn abandon(&mut self, now: Nanos) {
         self.admit_arrivals(now);
-        if std::mem::take(&mut self.is_running) && !self.running.is_reserved() {
-            self.lanes
-                .open(self.running.lane)
-                .tasks
-                .leave(self.running.weight, now);
-            self.end_turn(now);
+        if std::mem::take(&mut self.is_running) && self.running.is_in_round() {
+            let lane = self.lanes.open(self.running.lane);
+            lane.tasks.leave(self.running.weight, now);
+            self.end_turn(Arrival::Interrupted, now);
         }
     }
 
-    /// Counts an abandoned poll. A task that is still runnable then needs a `push`.
+    /// Counts time that a poll has used outside the scheduler. A task that is still runnable
+    /// after its poll then needs a `push`.
     pub fn charge_absent(&mut self, task: &mut T, used: Nanos, outcome: Outcome, now: Nanos) {
         let reserved = self.honours_reservations && task.is_periodic();
         self.charge_reservation(task, used, reserved, outcome, now);
-        let index = task.lane();
-        let lane = self.lanes.open(index);
+        let lane = self.lanes.open(task.lane());
         let account = task.account();
         if !reserved {
             account.debit(span(used));
             lane.shared_time += used;
             lane.arrears += span(used);
         }
-        account.last_poll = used as f32;
-        account.since = now;
-        lane.group.note_poll(used);
-        lane.defer_bill(used);
+        lane.limit = lane.limit.or(lane.group.limit());
+        lane.note_slice(account, used, outcome, now);
         // A lane pays its arrears and its bill when it is next given the turn.
         if !self.is_running {
-            self.end_turn(now);
+            self.end_turn(Arrival::Interrupted, now);
         }
     }
 }

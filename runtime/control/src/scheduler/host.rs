@@ -29,12 +29,9 @@ pub trait Group {
 
     /// Tells the group that one of its tasks waited this long from its wake to its poll.
     fn note_delay(&mut self, delay: Nanos);
-
-    /// Tells the group of a poll that took this long.
-    fn note_poll(&mut self, used: Nanos);
 }
 
-/// How a poll ended.
+/// How a poll, or a slice of one, ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
     /// The task is ready to run again.
@@ -45,6 +42,10 @@ pub enum Outcome {
     Blocked,
     /// It is ready to run again, but the executor takes it away.
     Withdrawn,
+    /// Its poll has been stopped, and goes on when it is next picked.
+    Preempted,
+    /// Its poll goes on outside the scheduler.
+    Relieved,
     /// It is done.
     Finished,
 }

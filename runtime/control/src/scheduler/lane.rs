@@ -3,22 +3,8 @@
 use super::account::{Account, Accounted, span};
 use super::host::{Group, Outcome, Task};
 use super::level::Level;
-use crate::{Arrival, Job, MICROSECOND, MILLISECOND, Nanos, Process, Psc};
-
-/// Poll time is reported to a group's limit in batches of this much, which keeps the meter that
-/// all workers share off the poll path.
-const BILLING_BATCH: Nanos = 200 * MICROSECOND;
-
-/// A poll this long, and [`OUTLIER_FACTOR`] times the one before, in a task that then sleeps,
-/// was most likely descheduled by the operating system.
-const OUTLIER: f64 = (200 * MICROSECOND) as f64;
-const OUTLIER_FACTOR: f64 = 8.0;
-
-/// The most that is pardoned at once: a few of the kernel's time slices.
-const LONGEST_PARDON: f64 = (10 * MILLISECOND) as f64;
-
-/// Pardons add up to at most one part in this many of the time, so shares still hold.
-const PARDON_SPACING: f64 = 100.0;
+use crate::tuning::{BILLING_BATCH, HELD_SLACK, LONG_POLL};
+use crate::{Job, Nanos, Pace, Process, Psc};
 
 /// A lane's place among the groups.
 #[derive(Debug)]
@@ -61,14 +47,18 @@ pub(super) struct Lane<T, Q, G> {
     pub(super) shared_time: Nanos,
     /// Time that the ticket has yet to pay, for polls that outlasted their worker's turn.
     pub(super) arrears: f64,
-    /// Whether the group had a limit at its last turn or job.
-    pub(super) is_limited: bool,
-    unbilled: Nanos,
+    /// The group's limit at its last turn or job.
+    pub(super) limit: Option<f64>,
+    /// Negative while time that the coming poll spent off the CPU is still to be taken off.
+    pub(super) unbilled: i64,
     pub(super) held_since: Option<Nanos>,
     pub(super) held_time: Nanos,
+    /// What tasks that wake may still borrow while the limit holds the lane back.
+    pub(super) slack: i64,
     /// Reserved jobs that the limit holds back.
     pub(super) held_jobs: Vec<T>,
-    next_pardon: Nanos,
+    /// The accounts of finished tasks. New tasks take them over, so spawning mints no credit.
+    pub(super) inheritances: Vec<Account>,
 }
 
 impl<T: Task, Q: Psc<T>, G: Group> Lane<T, Q, G> {
@@ -85,12 +75,13 @@ impl<T: Task, Q: Psc<T>, G: Group> Lane<T, Q, G> {
             boost: 1.0,
             shared_time: 0,
             arrears: 0.0,
-            is_limited: false,
+            limit: None,
             unbilled: 0,
             held_since: None,
             held_time: 0,
             held_jobs: Vec::new(),
-            next_pardon: 0,
+            slack: HELD_SLACK,
+            inheritances: Vec::new(),
         }
     }
 
@@ -106,86 +97,38 @@ impl<T: Task, Q: Psc<T>, G: Group> Lane<T, Q, G> {
         }
     }
 
-    /// Charges a poll to its task and to the limit. Returns the time to wait for if that is reached.
+    /// Notes a poll, or a slice of one, in its task's account and against the limit.
     #[inline(always)]
-    pub(super) fn charge(
+    pub(super) fn note_slice(
         &mut self,
         account: &mut Account,
         used: Nanos,
         outcome: Outcome,
-        is_reserved: bool,
         now: Nanos,
-    ) -> Option<Nanos> {
-        let time = span(used);
-        self.group.note_poll(used);
-        if !is_reserved {
-            self.shared_time += used;
-            self.tasks.charge(account, time);
-            if outcome == Outcome::Blocked {
-                self.pardon(account, time, now);
-            }
-            if !self.tasks.splits_budgets && outcome != Outcome::Interrupted {
-                account.left = account.left.min(0.0);
-            }
+    ) {
+        let goes_on = matches!(outcome, Outcome::Preempted | Outcome::Relieved);
+        let mut length = span(used) as f32;
+        if std::mem::replace(&mut account.is_unfinished, goes_on) {
+            length += account.last_poll;
         }
-        account.last_poll = time as f32;
-        account.since = now;
-        self.meter(used, now)
+        let is_long = self.tasks.is_preemptive && length > LONG_POLL;
+        account.pace = if is_long { Pace::Long } else { Pace::Short };
+        (account.last_poll, account.since) = (length, now);
+        if self.limit.is_some() {
+            self.unbilled += used as i64;
+        }
     }
 
-    /// Queues the task that ran, which counts for `weight`, or gives it back if it has no arrival.
+    /// Bills a batch if one is full, and returns the time to wait for if the limit is reached.
     #[inline(always)]
-    pub(super) fn put_back(
-        &mut self,
-        task: T,
-        arrival: Option<Arrival>,
-        weight: f32,
-        now: Nanos,
-    ) -> Option<T> {
-        let Some(arrival) = arrival else {
-            self.tasks.leave(weight, now);
-            return Some(task);
-        };
-        self.tasks.requeue(task, arrival, now);
-        None
-    }
-
-    /// Counts a poll against the limit, and returns the time to wait for if that is reached.
-    #[inline(always)]
-    pub(super) fn meter(&mut self, used: Nanos, now: Nanos) -> Option<Nanos> {
-        if !self.is_limited {
-            return None;
-        }
-        self.unbilled += used;
-        if self.unbilled < BILLING_BATCH {
-            None
-        } else {
-            self.check_limit(now)
-        }
-    }
-
-    /// Leaves time for the next bill, since the lane may be running and cannot be held back now.
-    pub(super) fn defer_bill(&mut self, used: Nanos) {
-        if self.group.limit().is_some() {
-            self.unbilled += used;
-        }
+    pub(super) fn meter(&mut self, now: Nanos) -> Option<Nanos> {
+        (self.unbilled >= BILLING_BATCH).then(|| self.check_limit(now))?
     }
 
     pub(super) fn check_limit(&mut self, now: Nanos) -> Option<Nanos> {
-        self.is_limited = self.group.limit().is_some();
-        self.group.bill(std::mem::take(&mut self.unbilled), now)
-    }
-
-    /// Refunds a lone long poll, so that bad luck does not hold a light task out for many rounds.
-    #[inline(always)]
-    fn pardon(&mut self, account: &mut Account, used: f64, now: Nanos) {
-        let usual = f64::from(account.last_poll);
-        if used > OUTLIER && usual > 0.0 && used > OUTLIER_FACTOR * usual && now >= self.next_pardon
-        {
-            let pardoned = (used - usual).min(LONGEST_PARDON);
-            account.debit(-pardoned);
-            self.next_pardon = now.saturating_add((pardoned * PARDON_SPACING) as Nanos);
-        }
+        self.limit = self.group.limit();
+        let used = std::mem::take(&mut self.unbilled).max(0);
+        self.group.bill(used as Nanos, now)
     }
 }
 

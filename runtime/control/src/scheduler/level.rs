@@ -7,15 +7,10 @@
 
 use super::account::{Account, Accounted, Stamp, lesser, span};
 use super::debtors::Debtors;
-use crate::{Arrival, Bcc, Intervention, Nanos, Psc, Round, Standing};
-
-/// A round is cut off this many τr° past its worst overrun, so that a process with a spent budget
-/// never waits for every long poll in the queue. Those not reached keep their place and credit.
-const LONGEST_ROUND: f64 = 4.0;
-
-/// Debt is repaid as if no weight were below this fraction of the mean. That moves shares by a
-/// tenth of a point at most, and keeps the smallest weight going beside the largest.
-const LEAST_WEIGHT: f64 = 1e-3;
+use crate::tuning::{
+    LIGHT_ALLOWANCE, LIGHT_DUTY, LONGEST_ROUND, LONGEST_WAIT, OVERDUE_SPACING, RUN_ON, SLICE,
+};
+use crate::{Arrival, Bcc, Intervention, Nanos, Pace, Psc, Round, Standing};
 
 /// The entitlement restarts from zero past this, which keeps it precise for any uptime.
 const ENTITLEMENT_WRAP: f64 = (1_u64 << 40) as f64;
@@ -54,6 +49,12 @@ pub(super) struct Level<P, Q> {
     round: Round,
     /// The length at which this round is cut off.
     cut_at: f64,
+    /// The time at which it is cut off, however little of the worker its processes get.
+    cut_by: Nanos,
+    /// When to look for debtors that have waited too long.
+    next_sweep: Nanos,
+    /// Whether a poll can be stopped.
+    pub(super) is_preemptive: bool,
     ran_dry: bool,
     dry_since: Nanos,
     /// The last round that ended, until it is collected.
@@ -90,6 +91,9 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
                 ..Round::new(target as f64, 0.0)
             },
             cut_at: LONGEST_ROUND * target as f64,
+            cut_by: 0,
+            next_sweep: 0,
+            is_preemptive: false,
             ran_dry: false,
             dry_since: 0,
             ended: None,
@@ -126,27 +130,21 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
             // Time that nobody wanted repays debt as if it had been shared out.
             self.entitlement += span(now.saturating_sub(self.dry_since));
             self.stamp = self.stamp.next();
+            self.postpone_cut(now);
         }
         let account = process.account();
         account.weight = weight as f32;
         self.len += 1;
         self.weight += f64::from(account.weight);
-
-        if entry == Entry::Woken && account.stamp == self.stamp {
-            let refund = lesser(
-                f64::from(account.granted) - account.left,
-                account.relief(now),
-            );
-            if self.splits_budgets {
-                account.debit(-refund);
-            }
-        } else {
+        if entry != Entry::Woken || account.stamp != self.stamp {
             self.open_round_on_entry(&mut process, entry, now);
         }
         let account = process.account();
         if entry != Entry::Moved {
-            account.woken = true;
-            account.since = now;
+            let slept = span(now.saturating_sub(account.since)) as f32;
+            let drawn = account.drawn + lesser(account.last_poll, SLICE as f32);
+            account.drawn = lesser(drawn - lesser(drawn, slept * LIGHT_DUTY), LIGHT_ALLOWANCE);
+            (account.woken, account.since) = (true, now);
         }
         let arrival = if account.woken {
             Arrival::Woken
@@ -160,17 +158,67 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
         }
     }
 
-    /// Lets a process that has woken run on its overdraft, or else holds it.
+    /// Lets a process that has woken run on an allowance, or else holds it.
     #[inline(never)]
     fn admit_spent(&mut self, mut process: P, arrival: Arrival, now: Nanos) {
-        let credit = process.account().credit;
-        if arrival == Arrival::Woken && self.overdraft.is_some_and(|most| credit > -most) {
-            // Budgets no longer end this round, so the clock must.
-            self.cut_at = self.round.target;
-            self.queue.push(process, arrival, now);
-        } else {
-            self.hold(process);
+        let account = process.account();
+        let overdraft = self
+            .overdraft
+            .filter(|_| account.woken && account.pace != Pace::Long);
+        if overdraft.is_some() && account.drawn < LIGHT_ALLOWANCE && self.may_be_light(account) {
+            if account.last_poll <= SLICE as f32 {
+                account.credit += f64::from(account.last_poll);
+            }
+        } else if overdraft.is_none_or(|most| account.credit <= -most) {
+            return self.hold(process, now);
         }
+        self.overdraw(process, arrival, now);
+    }
+
+    /// Whether letting the process run is likely to cost no more than a slice.
+    pub(super) fn may_be_light(&self, account: &Account) -> bool {
+        self.is_preemptive || account.last_poll <= SLICE as f32
+    }
+
+    /// Queues a process that has no budget. Budgets then do not end the round, so its length must.
+    fn overdraw(&mut self, process: P, arrival: Arrival, now: Nanos) {
+        self.cut_at = self.round.target;
+        self.queue.push(process, arrival, now);
+    }
+
+    /// Whether the process is in a long poll that is young enough to go on past its budget.
+    pub(super) fn runs_on(&self, account: &Account) -> bool {
+        let is_young = !account.is_unfinished || account.last_poll < RUN_ON;
+        self.overdraft.is_some() && account.pace == Pace::Long && is_young
+    }
+
+    /// The time until the round reaches its set point.
+    pub(super) fn rest_of_round(&self) -> f32 {
+        (self.round.target + self.round.overrun - self.round.measured) as f32
+    }
+
+    /// Queues a process whose poll has been preempted, and had `pace` when it was picked.
+    pub(super) fn requeue_preempted(
+        &mut self,
+        mut process: P,
+        pace: Pace,
+        arrival: Arrival,
+        now: Nanos,
+    ) {
+        let is_long = process.account().pace == Pace::Long;
+        if self.overdraft.is_some() && pace != Pace::Long && is_long {
+            // It went ahead as a light poll. The older long ones now go first.
+            self.requeue(process, Arrival::Yielded, now);
+        } else if self.overdraft.is_some() && !is_long || self.runs_on(process.account()) {
+            self.overdraw(process, arrival, now);
+        } else {
+            self.requeue(process, arrival, now);
+        }
+    }
+
+    fn postpone_cut(&mut self, now: Nanos) {
+        let longest = LONGEST_WAIT + (LONGEST_ROUND * self.round.target) as i64 as Nanos;
+        self.cut_by = now + longest;
     }
 
     #[inline(never)]
@@ -189,8 +237,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
                     // It slept on another worker, whose rounds are unknown here.
                     None => theta * span(now.saturating_sub(account.since)),
                 };
-                let earned = rounds.max(account.relief(now));
-                lesser(account.credit + earned, resting.max(account.credit))
+                lesser(account.credit + rounds, resting.max(account.credit))
             }
             Entry::Moved => account.credit + self.owed_to(account),
         };
@@ -238,7 +285,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
         account.seen = self.entitlement;
         account.stamp = self.stamp;
         account.granted = budget as f32;
-        account.left = budget;
+        account.left = account.granted;
     }
 
     fn budget(&self, process: &mut P) -> f64 {
@@ -257,7 +304,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
     /// Takes the process to poll next. It stays counted until it leaves.
     #[inline(always)]
     pub(super) fn pick(&mut self, now: Nanos) -> Option<P> {
-        if self.round.measured - self.round.overrun >= self.cut_at {
+        if self.round.measured - self.round.overrun >= self.cut_at || now >= self.cut_by {
             self.cut_round(now);
         }
         let mut process = match self.queue.pop(now) {
@@ -315,30 +362,31 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
         if process.account().left > 0.0 {
             self.queue.push(process, arrival, now);
         } else {
-            self.hold(process);
+            self.hold(process, now);
         }
     }
 
     #[inline(never)]
-    fn hold(&mut self, mut process: P) {
+    fn hold(&mut self, mut process: P, now: Nanos) {
+        if process.is_ending() {
+            return self.queue.push(process, Arrival::Woken, now);
+        }
         self.round.saturated = true;
         let account = process.account();
-        let overrun = lesser(-account.left, f64::from(account.last_poll));
-        self.round.overrun = self.round.overrun.max(overrun);
+        let overrun = lesser(-account.left, account.last_poll);
+        self.round.overrun = self.round.overrun.max(overrun.into());
         if account.credit > 0.0 || self.budget(&mut process) > 0.0 {
             let woken = process.account().woken;
             self.spent.push((process, woken));
-            return;
+        } else {
+            self.debtors.push(process, self.entitlement);
         }
-        let least_weight = LEAST_WEIGHT * self.weight / span(self.len as u64);
-        let account = process.account();
-        account.credit *= lesser(f64::from(account.weight) / least_weight, 1.0);
-        self.debtors.push(process, self.entitlement);
     }
 
     /// Stops counting a process that is in none of the lists.
     #[inline(always)]
     pub(super) fn leave(&mut self, weight: f32, now: Nanos) {
+        debug_assert!(self.len > self.spent.len() + self.debtors.heap.len());
         self.len -= 1;
         self.weight -= f64::from(weight);
         if self.len == 0 {
@@ -353,7 +401,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
     #[inline(never)]
     fn cut_round(&mut self, now: Nanos) {
         let allotted = self.end_round(now);
-        let solvent = 1.0 - lesser(self.debtors.weight() / self.weight, 1.0);
+        let solvent = 1.0 - lesser(self.debtors.weight / self.weight, 1.0);
         self.share_out(allotted * solvent, now);
     }
 
@@ -368,7 +416,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
             ..self.round
         };
         // With only debtors left, the rounds until the first is cleared would all be empty.
-        let empty = round.measured == 0.0 && self.debtors.len() == self.len;
+        let empty = round.measured == 0.0 && self.debtors.heap.len() == self.len;
         let allotted = if empty {
             target
         } else if self.intervention.is_due(&round) {
@@ -384,21 +432,18 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
             ..Round::new(target, 0.0)
         };
         self.cut_at = LONGEST_ROUND * target;
+        self.postpone_cut(now);
         self.ran_dry = false;
         self.stamp = self.stamp.next();
 
         if self.entitlement > ENTITLEMENT_WRAP {
             self.debtors.rebase(std::mem::take(&mut self.entitlement));
         }
-        let overdue = self.debtors.overdue(
-            lesser(round.measured, LONGEST_ROUND * target),
-            self.entitlement,
-        );
+        if now >= self.next_sweep {
+            self.sweep(now);
+        }
         for (process, woken) in self.spent.drain(..) {
             self.queue.push(process, arrival_in_new_round(woken), now);
-        }
-        if let Some(process) = overdue {
-            refill(&mut self.queue, process, now);
         }
         if allotted.is_finite() {
             allotted.max(0.0)
@@ -407,14 +452,33 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
         }
     }
 
+    /// Gives a poll to each debtor that has waited too long, so that any weight progresses.
+    #[cold]
+    fn sweep(&mut self, now: Nanos) {
+        let is_overdue = |process: &mut P| process.account().since + LONGEST_WAIT <= now;
+        let longest = if self.is_preemptive { RUN_ON } else { f32::MAX };
+        let mut cost = 0.0;
+        for mut process in self.debtors.extract(is_overdue, self.entitlement) {
+            cost += lesser(process.account().last_poll, longest);
+            refill(&mut self.queue, process, now);
+        }
+        self.next_sweep = now.saturating_add(LONGEST_WAIT.max((cost * OVERDUE_SPACING) as Nanos));
+    }
+
+    /// Frees the memory that a burst has left, apart from the PSC's.
+    pub(super) fn shrink(&mut self) {
+        self.spent.shrink_to_fit();
+        self.debtors.heap.shrink_to_fit();
+    }
+
     /// Raises the entitlement until the processes that can run have been credited `allotted`.
     /// Debtors rise with them, and join in as they are cleared.
     fn share_out(&mut self, mut allotted: f64, now: Nanos) {
         while self.len > 0 {
-            let solvent = if self.debtors.len() == self.len {
+            let solvent = if self.debtors.heap.len() == self.len {
                 0.0
             } else {
-                (self.total_weight() - self.debtors.weight()).max(f64::from(f32::EPSILON))
+                (self.total_weight() - self.debtors.weight).max(f64::from(f32::EPSILON))
             };
             let cleared_at = self.debtors.first_cleared_at();
             let rise = cleared_at.map_or(f64::INFINITY, |at| (at - self.entitlement).max(0.0));
@@ -441,16 +505,23 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
         let first = taken.len();
         let full = first.saturating_add(limit);
         self.queue.extract(limit, select, taken, now);
-        taken.extend(
-            self.spent
-                .extract_if(.., |(process, _)| select(process))
-                .take(full - taken.len())
-                .map(|(process, _)| process),
-        );
-        taken.extend(
-            self.debtors
-                .extract(full - taken.len(), select, self.entitlement),
-        );
+        let mut index = 0;
+        while taken.len() < full && index < self.spent.len() {
+            if select(&self.spent[index].0) {
+                taken.push(self.spent.swap_remove(index).0);
+            } else {
+                index += 1;
+            }
+        }
+        let mut room = full - taken.len();
+        if room > 0 {
+            let select = |process: &mut P| {
+                let is_chosen = room > 0 && select(process);
+                room -= usize::from(is_chosen);
+                is_chosen
+            };
+            taken.extend(self.debtors.extract(select, self.entitlement));
+        }
         for process in &mut taken[first..] {
             let account = process.account();
             account.credit += self.owed_to(account);

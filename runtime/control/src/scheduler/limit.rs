@@ -1,13 +1,7 @@
 //! A hard cap on a group's use of the CPU, across all workers.
 
-use crate::{MILLISECOND, Nanos};
-
-/// Allowance unused for this long is lost. It covers the delays that other groups' polls and the
-/// operating system impose, and bounds the burst after a quiet spell.
-const CARRY_OVER: Nanos = 20 * MILLISECOND;
-
-/// A group may run this far ahead of its allowance, so that its pauses are worth a sleep.
-const LEAD: Nanos = 2 * MILLISECOND;
+use crate::Nanos;
+use crate::tuning::{BURST, LEAD};
 
 /// Keeps a group to its limit by tracking the time up to which its allowance is spent.
 #[derive(Clone, Debug, Default)]
@@ -26,7 +20,8 @@ impl Meter {
             self.spent_until = now.saturating_add((owed / cores) as Nanos);
             self.cores = cores;
         }
-        let earliest = now.saturating_sub(used).saturating_sub(CARRY_OVER);
+        let saved = (BURST as f64 / cores.min(1.0)) as Nanos;
+        let earliest = now.saturating_sub(used).saturating_sub(saved);
         let cost = (used as f64 / cores) as Nanos;
         self.spent_until = self.spent_until.max(earliest).saturating_add(cost);
         (self.spent_until > now.saturating_add(LEAD)).then_some(self.spent_until)

@@ -7,6 +7,7 @@
 //! ahead of both on their reservations, and a limit takes a whole lane out of the competition.
 
 mod account;
+mod admission;
 mod completion;
 mod debtors;
 mod host;
@@ -33,34 +34,22 @@ pub use reservation::Reservation;
 pub use survey::LaneReport;
 
 use crate::policies::{Cascade, DeadlineFirst, EveryRound};
-use crate::{Arrival, Bcc, Intervention, MICROSECOND, MILLISECOND, Nanos, Psc, Round};
-
-/// Ordinary tasks get one poll this often, even if periodic jobs fill the worker.
-const LONGEST_WAIT_BEHIND_JOBS: Nanos = 100 * MILLISECOND;
-
-/// A round stretches to give each task at least this. Smaller budgets would put every task into
-/// debt with every poll.
-const LEAST_SHARE: Nanos = MICROSECOND;
-
-/// The same for a group. Passing the turn among very many costs about a microsecond in cache misses.
-const LEAST_TURN: Nanos = 10 * MICROSECOND;
-
-/// More tasks than this that arrive in one poll enter at once, so that they are not stored twice.
-const MOST_ARRIVALS: usize = 64;
+use crate::tuning::{LEAST_SHARE, LEAST_TURN, LONGEST_WAIT_BEHIND_JOBS, SLICE};
+use crate::{Arrival, Bcc, Intervention, Nanos, Psc, Round};
 
 #[derive(Clone, Copy, Default)]
 struct Running {
     lane: usize,
-    /// The weight under which its lane counts it, or zero if it runs on its reservation.
+    /// The weight under which its lane counts it, or zero if it runs outside the rounds.
     weight: f32,
     /// How long it may run.
-    budget: f64,
+    budget: f32,
 }
 
 impl Running {
     #[inline(always)]
-    fn is_reserved(self) -> bool {
-        self.weight == 0.0
+    fn is_in_round(self) -> bool {
+        self.weight > 0.0
     }
 }
 
@@ -76,6 +65,10 @@ pub struct Scheduler<T, Q, G> {
     is_running: bool,
     /// Tasks that became runnable during the poll. They enter when its end is known.
     arrivals: VecDeque<(T, Entry)>,
+    /// The new tasks since the last pick.
+    spawned: u32,
+    /// Tasks that get one poll ahead of everything, outside the rounds.
+    express: VecDeque<T>,
     /// Ordinary tasks that wait for the worker, and not for a limit.
     backlog: usize,
     /// When to look again at each lane that its limit holds back.
@@ -113,6 +106,8 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             running: Running::default(),
             is_running: false,
             arrivals: VecDeque::new(),
+            spawned: 0,
+            express: VecDeque::new(),
             backlog: 0,
             held: BinaryHeap::new(),
             honours_reservations: jobs.honours_reservations(),
@@ -124,6 +119,11 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             passed_over_since: None,
             ended: None,
         }
+    }
+
+    /// Says, before any lane is open, that the executor can stop a poll.
+    pub fn allow_preemption(&mut self) {
+        self.groups.is_preemptive = true;
     }
 
     /// Makes room for a group's tasks, under the given policies.
@@ -138,7 +138,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         if self.lanes.0.len() <= index {
             self.lanes.0.resize_with(index + 1, || None);
         }
-        let tasks = Level::new(
+        let mut tasks = Level::new(
             self.worker,
             self.target,
             LEAST_SHARE,
@@ -146,6 +146,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             bcc,
             intervention,
         );
+        tasks.is_preemptive = self.groups.is_preemptive;
         self.lanes.0[index] = Some(Box::new(Lane::new(index, tasks, group)));
     }
 
@@ -173,7 +174,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     /// The number of tasks that wait for the worker, periodic jobs included.
     #[inline]
     pub fn runnable(&self) -> usize {
-        self.backlog() + self.jobs_waiting
+        self.backlog() + self.jobs_waiting + self.express.len()
     }
 
     /// Whether [`take_round`](Self::take_round) has one.
@@ -187,15 +188,25 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         self.ended.take()
     }
 
-    /// When the running task, whose poll began at `start`, should give way.
+    /// Whether tasks have arrived since the running one was picked.
+    pub fn has_arrivals(&self) -> bool {
+        !self.arrivals.is_empty()
+    }
+
+    /// Whether periodic jobs wait for the worker.
+    pub fn has_jobs(&self) -> bool {
+        self.jobs_waiting > 0
+    }
+
+    /// When the running task, which was picked at `start`, should give way at a checkpoint.
     pub fn slot_end(&mut self, start: Nanos) -> Nanos {
         let Running { lane, budget, .. } = self.running;
         let mut end = self.next_release().unwrap_or(Nanos::MAX);
-        if !self.running.is_reserved() {
+        if self.running.is_in_round() {
             let psc = self
                 .lanes
                 .get(lane)
-                .and_then(|lane| lane.tasks.queue.slot_end());
+                .and_then(|it| it.tasks.queue.slot_end());
             end = end.min(psc.unwrap_or(Nanos::MAX));
             if let Some(ticket) = self.current.as_ref().filter(|_| self.groups.len() > 1) {
                 end = end.min(start.saturating_add(ticket.account.left as Nanos));
@@ -204,92 +215,34 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         end.min(start.saturating_add(budget as Nanos))
     }
 
-    /// Adds a runnable task, whose lane must be open.
-    #[inline(always)]
-    pub fn push(&mut self, task: T, entry: Entry, now: Nanos) {
-        if self.is_running {
-            if self.arrivals.len() == MOST_ARRIVALS {
-                self.admit_arrivals(now);
-            }
-            self.arrivals.push_back((task, entry));
-        } else {
-            self.admit(task, entry, now);
+    /// When the running task, which was picked at `start`, should be preempted.
+    pub fn slice_end(&mut self, task: &mut T, start: Nanos) -> Nanos {
+        let has_rivals = self.runnable() > 0 || !self.held.is_empty();
+        let lane = self.lanes.open(self.running.lane);
+        if self.running.is_in_round()
+            && self.jobs_waiting == 0
+            && lane.tasks.runs_on(task.account())
+        {
+            self.running.budget = lane.tasks.rest_of_round();
         }
-    }
-
-    #[inline(never)]
-    fn admit(&mut self, task: T, entry: Entry, now: Nanos) {
-        self.admit_inline(task, entry, now);
-    }
-
-    #[inline(always)]
-    fn admit_inline(&mut self, task: T, entry: Entry, now: Nanos) {
-        let mut weight = task.weight();
-        let task = if task.is_periodic() {
-            if !self.honours_reservations {
-                weight *= task
-                    .reservation(|reservation| reservation.weight())
-                    .unwrap_or(1.0);
-            }
-            let Some(task) = self.try_reserve(task, entry, now) else {
-                return;
-            };
-            task
-        } else {
-            task
-        };
-        let index = task.lane();
-        let lane = self.lanes.open(index);
-        lane.tasks.admit(task, weight, entry, now);
-        if lane.held_since.is_none() {
-            self.backlog += 1;
-            if lane.ticket.is_some() {
-                self.compete(index, now);
-            }
+        if lane.limit.is_some() {
+            self.running.budget = self.running.budget.min(self.target as f32);
+        } else if !has_rivals && lane.group.limit().is_none() {
+            return Nanos::MAX;
         }
-    }
-
-    /// Queues a periodic task's job on its reservation, or gives the task back.
-    #[inline(never)]
-    fn try_reserve(&mut self, mut task: T, entry: Entry, now: Nanos) -> Option<T> {
-        let Some(due) = self.due(&task, now) else {
-            return Some(task);
-        };
-        let account = task.account();
-        (account.woken, account.since) = (entry != Entry::Moved, now);
-        self.jobs.push(task, Arrival::Reserved { due }, now);
-        self.jobs_waiting += 1;
-        None
-    }
-
-    /// When a periodic task's job is due, or `None` if it must compete as an ordinary task.
-    fn due(&mut self, task: &T, now: Nanos) -> Option<Nanos> {
-        if !self.honours_reservations {
-            return None;
-        }
-        let (due, is_overdrawn) = task.reservation(|reservation| {
-            reservation.due(&mut self.bookings, self.idle_spells, now)
-        })?;
-        if self.jobs_waiting == 0 {
-            self.horizon = 0;
-        }
-        if !is_overdrawn {
-            self.horizon = self.horizon.max(due);
-        }
-        // An overdrawn job keeps its postponed place among the others. It loses it only if that is
-        // last and ordinary tasks wait, so one stall does not put it behind every long job.
-        (due <= self.horizon || self.backlog == 0).then_some(due)
+        self.slot_end(start).max(start + SLICE)
     }
 
     /// Chooses the task to poll. [`complete`](Self::complete) or [`abandon`](Self::abandon) must
     /// follow before the next call.
     #[inline(always)]
     pub fn pick(&mut self, now: Nanos) -> Option<T> {
-        if self.jobs_waiting == 0
-            && self.held.is_empty()
-            && let Some(task) = self.pick_in_turn(now)
-        {
-            return Some(task);
+        debug_assert!(!self.is_running && self.arrivals.is_empty());
+        self.spawned = 0;
+        if self.jobs_waiting == 0 && self.held.is_empty() && self.express.is_empty() {
+            if let Some(task) = self.pick_in_turn(now) {
+                return Some(task);
+            }
         }
         self.pick_among_all(now)
     }
@@ -319,10 +272,14 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     #[inline(never)]
     fn pick_among_all(&mut self, now: Nanos) -> Option<T> {
         self.release_lanes(now);
-        if let Some(job) = self.pick_job(now) {
-            return Some(job);
+        if let Some(task) = self.pick_job(now).or_else(|| self.pick_express(now)) {
+            return Some(task);
         }
         self.passed_over_since = None;
+        if self.jobs_waiting > 0 {
+            // Such polls are too rare to wait for a turn's budget to be spent.
+            self.end_turn(Arrival::Yielded, now);
+        }
         loop {
             if let Some(task) = self.pick_in_turn(now) {
                 if self.jobs_waiting > 0 {
@@ -345,43 +302,54 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         if self.jobs_waiting == 0 {
             return None;
         }
-        if self.backlog == 0 {
+        if self.backlog + self.express.len() == 0 {
             self.passed_over_since = None;
         } else if now.saturating_sub(*self.passed_over_since.get_or_insert(now))
             >= LONGEST_WAIT_BEHIND_JOBS
         {
             return None;
         }
-        while let Some(mut task) = self.jobs.pop(now) {
+        while let Some(task) = self.jobs.pop(now) {
             self.jobs_waiting -= 1;
             let index = task.lane();
-            let lane = self.lanes.open(index);
-            lane.is_limited = lane.group.limit().is_some();
-            if lane.held_since.is_none()
-                && let Some(until) = lane.meter(0, now)
-            {
-                self.hold_lane(index, until, now);
+            if let Some(until) = self.lanes.open(index).meter(now) {
+                self.hold_lane(index, until, false, now);
             }
             let lane = self.lanes.open(index);
             if lane.held_since.is_some() {
                 lane.held_jobs.push(task);
                 continue;
             }
-            let mut length = task
-                .reservation(|reservation| reservation.slot())
-                .unwrap_or(0);
-            if lane.is_limited {
+            let mut length = task.reservation(|it| it.slot()).unwrap_or(0);
+            if lane.group.limit().is_some() {
                 length = length.min(self.target);
             }
-            lane.note_pick(task.account(), now);
-            self.running = Running {
-                lane: index,
-                weight: 0.0,
-                budget: length as f64,
-            };
-            self.is_running = true;
-            return Some(task);
+            return Some(self.run_outside_rounds(task, length, now));
         }
         None
+    }
+
+    fn pick_express(&mut self, now: Nanos) -> Option<T> {
+        while let Some(task) = self.express.pop_front() {
+            let lane = self.lanes.open(task.lane());
+            if lane.slack > 0 || task.is_ending() {
+                return Some(self.run_outside_rounds(task, SLICE, now));
+            }
+            self.admit(task, Entry::Moved, now);
+        }
+        None
+    }
+
+    fn run_outside_rounds(&mut self, mut task: T, length: Nanos, now: Nanos) -> T {
+        let lane = self.lanes.open(task.lane());
+        lane.limit = lane.limit.or(lane.group.limit());
+        lane.note_pick(task.account(), now);
+        self.running = Running {
+            lane: task.lane(),
+            weight: 0.0,
+            budget: length as f32,
+        };
+        self.is_running = true;
+        task
     }
 }

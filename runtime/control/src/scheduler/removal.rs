@@ -1,29 +1,67 @@
 //! Taking tasks and lanes out of a scheduler: for a thief, the balance loop or shutdown.
 
+use std::cmp::Reverse;
+
 use super::{Group, LaneReport, Scheduler, Task};
 use crate::{Nanos, Psc};
 
 impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
-    /// Closes the lanes that are out of the competition and whose group `is_gone`, gives
-    /// `retire` a last report of each, and returns their number.
+    /// Closes the idle lanes for which `retire` returns `true`, and returns how many stay open.
     pub fn close_lanes(
         &mut self,
-        mut is_gone: impl FnMut(&G) -> bool,
-        mut retire: impl FnMut(LaneReport<'_, G>),
+        mut retire: impl FnMut(LaneReport<'_, G>) -> bool,
+        now: Nanos,
     ) -> usize {
-        let closed = self
-            .lanes
-            .0
-            .iter_mut()
-            .enumerate()
-            .filter_map(|(index, lane)| {
-                let lane = lane.take_if(|lane| {
-                    lane.ticket.is_some() && lane.held_since.is_none() && is_gone(&lane.group)
-                })?;
-                retire(Self::report((index, &lane)));
-                Some(())
+        let lanes = &mut self.lanes.0;
+        for (index, lane) in lanes.iter_mut().enumerate() {
+            lane.take_if(|lane| {
+                lane.ticket.is_some()
+                    && lane.held_since.is_none()
+                    && retire(Self::report(index, lane, now))
             });
-        closed.count()
+        }
+        lanes.truncate(
+            lanes
+                .iter()
+                .rposition(Option::is_some)
+                .map_or(0, |last| last + 1),
+        );
+        lanes.iter().flatten().count()
+    }
+
+    /// Frees the memory that a burst has left. `shrink_psc` does that for a PSC.
+    pub fn shrink(&mut self, shrink_psc: impl Fn(&mut Q)) {
+        for lane in self.lanes.0.iter_mut().flatten() {
+            lane.tasks.shrink();
+            shrink_psc(&mut lane.tasks.queue);
+        }
+        self.lanes.0.shrink_to_fit();
+        self.groups.shrink();
+        self.groups.queue.shrink_to_fit();
+        self.express.shrink_to_fit();
+        self.held.shrink_to_fit();
+    }
+
+    /// Takes up changed limits, and lets the tasks that are ending go ahead of any debt or limit.
+    /// It meets every waiting task.
+    pub fn review(&mut self, now: Nanos) {
+        let (mut ending, is_ending) = (Vec::new(), &mut T::is_ending);
+        for lane in self.competing_lanes(now) {
+            self.extract(lane, usize::MAX, is_ending, &mut ending, now);
+        }
+        for Reverse((until, index)) in std::mem::take(&mut self.held) {
+            let lane = self.lanes.open(index);
+            lane.tasks.extract(usize::MAX, is_ending, &mut ending, now);
+            let jobs: Vec<T>;
+            (jobs, lane.held_jobs) = lane.held_jobs.drain(..).partition(T::is_ending);
+            ending.extend(jobs);
+            if lane.limit == lane.group.limit() {
+                self.held.push(Reverse((until, index)));
+            } else {
+                self.release_lane(index, now);
+            }
+        }
+        self.express.extend(ending);
     }
 
     /// Shows a lane's waiting tasks to `select`, and removes up to `limit` that it accepts.
@@ -36,11 +74,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         taken: &mut Vec<T>,
         now: Nanos,
     ) {
-        if let Some(lane) = self
-            .lanes
-            .get(lane)
-            .filter(|lane| lane.held_since.is_none())
-        {
+        if let Some(lane) = self.lanes.get(lane).filter(|it| it.held_since.is_none()) {
             let before = taken.len();
             lane.tasks.extract(limit, select, taken, now);
             self.backlog -= taken.len() - before;
@@ -51,6 +85,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     pub fn close(&mut self, now: Nanos) -> Vec<T> {
         self.abandon(now);
         let mut tasks: Vec<T> = std::iter::from_fn(|| self.jobs.pop(now)).collect();
+        tasks.extend(self.express.drain(..));
         for mut lane in self.lanes.0.drain(..).flatten() {
             lane.tasks
                 .extract(usize::MAX, &mut |_| true, &mut tasks, now);
@@ -63,26 +98,11 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     /// Removes up to `limit` waiting tasks that can move to another worker.
     pub fn steal(&mut self, limit: usize, taken: &mut Vec<T>, now: Nanos) {
         self.admit_arrivals(now);
-        // Groups that wait for a turn go first. The visit takes nothing.
-        let mut lanes = Vec::new();
-        let mut note = |ticket: &super::Ticket| {
-            lanes.push(ticket.lane);
-            false
-        };
-        self.groups
-            .extract(usize::MAX, &mut note, &mut Vec::new(), now);
-        lanes.extend(self.current.as_ref().map(|ticket| ticket.lane));
-
         let full = taken.len().saturating_add(limit);
-        for lane in lanes {
+        for lane in self.competing_lanes(now) {
             if taken.len() < full {
-                self.extract(
-                    lane,
-                    full - taken.len(),
-                    &mut |task| !task.is_periodic(),
-                    taken,
-                    now,
-                );
+                let can_move = &mut |task: &T| !task.is_periodic();
+                self.extract(lane, full - taken.len(), can_move, taken, now);
             }
         }
     }

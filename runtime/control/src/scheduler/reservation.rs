@@ -5,31 +5,11 @@
 //! postponed by the overdraft. Earliest-due-first then protects every task that keeps to its
 //! rate, while one that runs a little over is delayed only a little.
 
-use crate::{Job, MICROSECOND, Nanos};
-
-/// Declared rates are raised by up to this factor where the worker has room, since measured
-/// time always runs a little over the work itself.
-const HEADROOM: f64 = 1.1;
-
-/// Feedback raises a rate to at most this many times what was declared.
-const MOST_OVER_DECLARED: f64 = 2.0;
-
-/// Feedback books no more of a worker than this, which leaves slack for the declared work.
-const BOOKABLE: f64 = 0.95;
-
-/// Every task keeps this rate, so that its overdraft stays finite.
-const LEAST_RATE: f64 = 0.001;
-
-/// The estimate of a job's work follows a longer job quickly and a shorter one slowly, since
-/// too little costs a deadline and too much costs nothing.
-const ESTIMATE_RISE: f64 = 1.0 / 2.0;
-const ESTIMATE_FALL: f64 = 1.0 / 16.0;
-
-/// An overdrawn job is reordered this often.
-const OVERDRAWN_SLOT: Nanos = 50 * MICROSECOND;
-
-/// The weight of a periodic task that needs a whole worker, where reservations are not honoured.
-const WEIGHT_OF_FULL_DEMAND: f64 = 100.0;
+use crate::tuning::{
+    BOOKABLE, ESTIMATE_FALL, ESTIMATE_RISE, HEADROOM, LEAST_RATE, MOST_OVER_DECLARED,
+    OVERDRAWN_SLOT, WEIGHT_OF_FULL_DEMAND,
+};
+use crate::{Job, Nanos};
 
 /// A periodic task's demand, and what it has drawn on it.
 #[derive(Clone, Debug)]

@@ -1,6 +1,6 @@
 //! What other workers, the balance loop and snapshots see of a scheduler.
 
-use super::{Group, Lane, Scheduler, Task};
+use super::{Group, Lane, Scheduler, Task, Ticket};
 use crate::{Nanos, Psc};
 
 /// The state of one group on one worker.
@@ -26,17 +26,35 @@ pub struct LaneReport<'a, G> {
 }
 
 impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
-    /// Reports on every open lane.
-    pub fn lanes(&self) -> impl Iterator<Item = LaneReport<'_, G>> {
-        self.lanes_from(0)
-    }
-
     /// Reports on the open lanes from the index `first` on.
-    pub fn lanes_from(&self, first: usize) -> impl Iterator<Item = LaneReport<'_, G>> {
-        self.lanes.iter_from(first).map(Self::report)
+    pub fn lanes_from(&self, first: usize, now: Nanos) -> impl Iterator<Item = LaneReport<'_, G>> {
+        self.lanes
+            .iter_from(first)
+            .map(move |(index, lane)| Self::report(index, lane, now))
     }
 
-    pub(super) fn report((index, lane): (usize, &Lane<T, Q, G>)) -> LaneReport<'_, G> {
+    /// Reports on one lane, if it is open.
+    pub fn lane(&self, index: usize, now: Nanos) -> Option<LaneReport<'_, G>> {
+        Some(Self::report(index, self.lanes.0.get(index)?.as_ref()?, now))
+    }
+
+    /// The lanes that compete for the worker. The one whose turn it is comes last.
+    pub fn competing_lanes(&mut self, now: Nanos) -> Vec<usize> {
+        let mut lanes = Vec::new();
+        let mut note = |ticket: &Ticket| {
+            lanes.push(ticket.lane);
+            false
+        };
+        self.groups
+            .extract(usize::MAX, &mut note, &mut Vec::new(), now);
+        lanes.extend(self.current.as_ref().map(|ticket| ticket.lane));
+        lanes
+    }
+
+    pub(super) fn report(index: usize, lane: &Lane<T, Q, G>, now: Nanos) -> LaneReport<'_, G> {
+        let held_since = lane
+            .held_since
+            .filter(|_| lane.tasks.len() + lane.held_jobs.len() > 0);
         LaneReport {
             lane: index,
             group: &lane.group,
@@ -45,7 +63,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             budget: lane.budget,
             shared_time: lane.shared_time,
             held: lane.held_since.is_some(),
-            held_time: lane.held_time,
+            held_time: lane.held_time + held_since.map_or(0, |since| now.saturating_sub(since)),
         }
     }
 

@@ -2,11 +2,9 @@
 
 use std::cmp::Reverse;
 
-use super::{Entry, Group, Scheduler, Task};
-use crate::{Arrival, MILLISECOND, Nanos, Psc};
-
-/// A lane that is held back looks at its limit at least this often, to notice a change.
-const LIMIT_RECHECK: Nanos = 20 * MILLISECOND;
+use super::{Entry, Group, Scheduler, Task, Ticket};
+use crate::tuning::HELD_SLACK;
+use crate::{Arrival, Nanos, Psc};
 
 impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     /// When a limit may next let tasks go.
@@ -38,35 +36,40 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         self.groups.admit(ticket, lane.weight(), entry, now);
     }
 
-    /// Charges the current lane for a poll, and ends its turn if it should give way.
+    /// Charges the current lane for a poll.
     #[inline(always)]
-    pub(super) fn charge_turn(&mut self, used: f64, now: Nanos) {
+    pub(super) fn charge_turn(&mut self, used: f64) {
         self.passed_over_since = None;
-        let Some(ticket) = &mut self.current else {
-            return;
-        };
-        self.groups.charge(&mut ticket.account, used);
-        if ticket.account.left <= 0.0 || self.groups.queue.has_woken() {
-            self.end_turn(now);
+        if let Some(ticket) = &mut self.current {
+            self.groups.charge(&mut ticket.account, used);
+            ticket.account.last_poll = used as f32;
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn end_turn_if_due(&mut self, now: Nanos) {
+        let is_spent = |ticket: &Ticket| ticket.account.left <= 0.0;
+        if self.current.as_ref().is_some_and(is_spent) || self.groups.queue.has_woken() {
+            self.end_turn(Arrival::Interrupted, now);
         }
     }
 
     #[inline(never)]
-    pub(super) fn end_turn(&mut self, now: Nanos) {
+    pub(super) fn end_turn(&mut self, arrival: Arrival, now: Nanos) {
         let Some(mut ticket) = self.current.take() else {
             return;
         };
         let lane = self.lanes.open(ticket.lane);
+        ticket.account.since = now;
         if lane.tasks.len() == 0 || lane.held_since.is_some() {
             self.groups.leave(ticket.account.weight, now);
-            ticket.account.since = now;
             lane.ticket = Some(ticket);
             if lane.tasks.len() == 0 {
                 lane.boost = 1.0;
             }
         } else {
             self.groups.reweigh(&mut ticket.account, lane.weight());
-            self.groups.requeue(ticket, Arrival::Interrupted, now);
+            self.groups.requeue(ticket, arrival, now);
         }
     }
 
@@ -74,7 +77,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     #[inline(never)]
     pub(super) fn pass_turn(&mut self, now: Nanos) -> bool {
         loop {
-            self.end_turn(now);
+            self.end_turn(Arrival::Interrupted, now);
             let Some(mut ticket) = self.groups.pick(now) else {
                 return false;
             };
@@ -98,7 +101,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
                 continue;
             }
             match lane.check_limit(now) {
-                Some(until) => self.hold_lane(index, until, now),
+                Some(until) => self.hold_lane(index, until, false, now),
                 None => return true,
             }
         }
@@ -106,45 +109,46 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
 
     /// Takes a lane out of the competition until its limit lets it go.
     #[cold]
-    pub(super) fn hold_lane(&mut self, index: usize, until: Nanos, now: Nanos) {
+    pub(super) fn hold_lane(&mut self, index: usize, until: Nanos, has_runner: bool, now: Nanos) {
         let lane = self.lanes.open(index);
-        lane.held_since = Some(now);
-        self.backlog -= lane.tasks.len();
-        self.held.push(Reverse((
-            until.min(now.saturating_add(LIMIT_RECHECK)),
-            index,
-        )));
-        if self
-            .current
-            .as_ref()
-            .is_some_and(|ticket| ticket.lane == index)
-        {
-            self.end_turn(now);
+        // A lane that is held already looks at its limit again when that time is up.
+        if lane.held_since.is_none() {
+            lane.held_since = Some(now);
+            // The task that has just run is still counted in its lane.
+            self.backlog -= lane.tasks.len() - usize::from(has_runner);
+            self.held.push(Reverse((until, index)));
+        }
+        if self.current.as_ref().is_some_and(|it| it.lane == index) {
+            self.end_turn(Arrival::Interrupted, now);
         }
     }
 
     pub(super) fn release_lanes(&mut self, now: Nanos) {
         while self.next_release().is_some_and(|release| release <= now) {
-            let Some(Reverse((_, index))) = self.held.pop() else {
-                return;
-            };
-            let lane = self.lanes.open(index);
-            let has_work = lane.tasks.len() + lane.held_jobs.len() > 0;
-            if let Some(since) = lane.held_since.take().filter(|_| has_work) {
-                lane.held_time += now.saturating_sub(since);
+            if let Some(Reverse((_, index))) = self.held.pop() {
+                self.release_lane(index, now);
             }
-            self.backlog += lane.tasks.len();
-            if let Some(until) = lane.check_limit(now) {
-                self.hold_lane(index, until, now);
-                continue;
-            }
-            let jobs = std::mem::take(&mut lane.held_jobs);
-            if lane.tasks.len() > 0 {
-                self.compete(index, now);
-            }
-            for job in jobs {
-                self.admit(job, Entry::Moved, now);
-            }
+        }
+    }
+
+    /// Lets a lane that is off the `held` list go, or puts it back there.
+    pub(super) fn release_lane(&mut self, index: usize, now: Nanos) {
+        let lane = self.lanes.open(index);
+        let since = lane.held_since.replace(now).unwrap_or(now);
+        if lane.tasks.len() + lane.held_jobs.len() > 0 {
+            lane.held_time += now.saturating_sub(since);
+        }
+        if let Some(until) = lane.check_limit(now) {
+            return self.held.push(Reverse((until, index)));
+        }
+        (lane.held_since, lane.slack) = (None, HELD_SLACK);
+        self.backlog += lane.tasks.len();
+        let jobs = std::mem::take(&mut lane.held_jobs);
+        if lane.tasks.len() > 0 {
+            self.compete(index, now);
+        }
+        for job in jobs {
+            self.admit(job, Entry::Moved, now);
         }
     }
 }

@@ -15,7 +15,7 @@ use super::state::State;
 use super::{
     Info, Join, JoinError, Placement, Runnable, Schedule, TaskRef, contain_panic, recycle,
 };
-use crate::sync::UnsafeCell;
+use crate::sys::sync::UnsafeCell;
 
 pub(super) struct Header {
     pub(super) state: State,

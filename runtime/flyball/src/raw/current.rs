@@ -5,7 +5,7 @@ use std::task::{Context, Poll};
 
 use super::Id;
 use crate::driver::{CoopBudget, call_through};
-use crate::sync::local;
+use crate::sys::sync::local;
 
 /// How many ready results Flyball's own futures give in one poll before they make it yield.
 /// It is tokio's number, so that programs behave alike. A driver's budget takes its place.

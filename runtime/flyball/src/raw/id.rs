@@ -18,7 +18,7 @@ impl Id {
             static LAST: Cell<u64> = const { Cell::new(0) };
         }
         let mut last = LAST.get();
-        if last.is_multiple_of(BLOCK) {
+        if last % BLOCK == 0 {
             last = BLOCKS.fetch_add(BLOCK, Ordering::Relaxed);
         }
         let id = NonZeroU64::MIN.saturating_add(last);

@@ -4,17 +4,16 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
-use std::thread::ThreadId;
 use std::time::Duration;
 
 use flyball_control::Nanos;
 use flyball_control::scheduler::Reservation;
-use parking_lot::Mutex;
 
 use super::Id;
+use crate::sys::mutex::Mutex;
 
-/// Every runtime's default group has this lane.
-pub(crate) const DEFAULT_LANE: u32 = 0;
+/// Every runtime's default group has this index.
+pub(crate) const DEFAULT_GROUP: u32 = 0;
 
 /// The weight of a task or group that was given none.
 pub(crate) const DEFAULT_WEIGHT: u32 = 1;
@@ -24,18 +23,15 @@ pub(crate) struct Info {
     pub(crate) id: Id,
     pub(crate) location: &'static Location<'static>,
     /// The index of its group.
-    pub(crate) lane: u32,
+    pub(crate) group: u32,
     pub(crate) weight: u32,
     pub(crate) extra: Option<Box<Extra>>,
 }
 
 /// What few tasks have.
-#[derive(Default)]
 pub(crate) struct Extra {
     pub(crate) name: Option<Arc<str>>,
     pub(crate) periodic: Option<Arc<PeriodicState>>,
-    /// The only thread that may poll it, if it is not `Send` and passes through a user's PSC.
-    pub(crate) thread: Option<ThreadId>,
 }
 
 /// What a periodic task shares with its `Ticks`.
@@ -77,9 +73,20 @@ impl Info {
         Self {
             id: Id::next(),
             location,
-            lane: DEFAULT_LANE,
+            group: DEFAULT_GROUP,
             weight: DEFAULT_WEIGHT,
             extra: None,
+        }
+    }
+
+    pub(crate) fn named(location: &'static Location<'static>, name: &str) -> Self {
+        let extra = Extra {
+            name: Some(name.into()),
+            periodic: None,
+        };
+        Self {
+            extra: Some(Box::new(extra)),
+            ..Self::new(location)
         }
     }
 

@@ -6,8 +6,8 @@ use std::task::{Context, Poll, Waker, ready};
 
 use super::cell::{Header, release};
 use super::info::Times;
-use super::state::Detached;
-use super::{Info, JoinError, contain_panic, current, waker};
+use super::state::{Detached, Duty};
+use super::{Info, JoinError, contain_panic, current, review, waker};
 
 /// A counted reference to a task.
 pub(crate) struct TaskRef(pub(super) NonNull<Header>);
@@ -45,8 +45,17 @@ impl TaskRef {
 
     /// Has the task's scheduler drop its future, in place of the next poll.
     pub(crate) fn abort(&self) {
+        let duty = self.header().state.cancel();
+        if duty == Duty::Nothing && !self.is_complete() {
+            // It may be waiting out a debt or a limit.
+            review::request();
+        }
         // SAFETY: the duty is this task's.
-        unsafe { waker::discharge(self.0, self.header().state.cancel()) }
+        unsafe { waker::discharge(self.0, duty) }
+    }
+
+    pub(crate) fn is_cancelled(&self) -> bool {
+        self.header().state.is_cancelled()
     }
 }
 

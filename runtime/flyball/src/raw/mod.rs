@@ -11,7 +11,8 @@
 //!
 //! | field | who |
 //! |---|---|
-//! | the future, and `owned` | the holder of the `Runnable`, of which there is at most one |
+//! | `owned` | the holder of the `Runnable`, of which there is at most one |
+//! | the future | that holder, or during a poll the holder of its [`Loan`] |
 //! | the output | that holder until `COMPLETE` is set; then the `Join`, or that holder if the `Join` has gone |
 //! | `joiner` | the `Join` while `JOINER` is clear; if it is set at completion, the completing thread |
 //! | `info` | anyone: it never changes |
@@ -30,7 +31,9 @@ mod handles;
 mod id;
 mod info;
 mod join;
+mod loan;
 mod recycle;
+pub(crate) mod review;
 mod runnable;
 mod state;
 mod waker;
@@ -40,11 +43,11 @@ pub use error::JoinError;
 pub use handles::{AbortHandle, JoinHandle};
 pub use id::Id;
 pub use info::DeadlineStats;
-pub(crate) use info::{DEFAULT_LANE, DEFAULT_WEIGHT, Extra, Info, PeriodicState};
+pub(crate) use info::{DEFAULT_GROUP, DEFAULT_WEIGHT, Extra, Info, PeriodicState};
 pub(crate) use join::{Join, TaskRef};
+pub(crate) use loan::{Lent, Loan, Receipt};
 pub(crate) use recycle::Recycling;
-pub use runnable::Runnable;
-pub(crate) use runnable::{Finished, Placement, Polled, Schedule};
+pub(crate) use runnable::{Finished, Placement, Polled, Runnable, Schedule};
 
 /// Futures larger than this are boxed as they enter the runtime. A debug build copies a value at
 /// every call that it passes through, which would overflow the stack.

@@ -1,17 +1,14 @@
 //! The right to poll a task.
 
-use std::fmt;
 use std::ptr::NonNull;
 use std::sync::Arc;
-use std::task::Context;
 
 use flyball_control::scheduler::{Account, Accounted, Reservation, Task};
-use flyball_control::{Job, Process};
+use flyball_control::{Job, Pace, Process};
 
 use super::cell::{Header, Owned, release};
-use super::current::{self, Scope};
 use super::info::Times;
-use super::{Info, TaskRef, waker};
+use super::{Info, Loan, TaskRef};
 
 /// Where a task goes when it is woken.
 pub(crate) trait Schedule: Send + Sync {
@@ -31,15 +28,12 @@ pub(crate) struct Placement {
     pub(crate) worker: u16,
 }
 
-/// A task that is ready to be polled, as a [`Psc`](crate::control::Psc) holds it.
-///
-/// A PSC must give back every one that it takes, and no other. One that is dropped never runs
-/// again, and its runtime cannot shut down.
+/// A task that is ready to be polled. Dropping one leaks the task.
 #[must_use]
-pub struct Runnable(pub(super) NonNull<Header>);
+pub(crate) struct Runnable(pub(super) NonNull<Header>);
 
-// SAFETY: the future is touched only by `poll` and `cancel`, which are private to this crate,
-// and `allocate_local` obliges its caller to keep those on the right thread.
+// SAFETY: the future is touched only by polling and cancelling, and `allocate_local` obliges its
+// caller to keep those on the right thread.
 unsafe impl Send for Runnable {}
 
 /// The result of a poll. The task comes with it, since its time is still to be charged.
@@ -58,7 +52,7 @@ pub(crate) struct Finished(TaskRef);
 
 impl Runnable {
     #[inline(always)]
-    fn header(&self) -> &Header {
+    pub(super) fn header(&self) -> &Header {
         // SAFETY: a `Runnable` holds a reference.
         unsafe { self.0.as_ref() }
     }
@@ -74,9 +68,15 @@ impl Runnable {
         &self.header().info
     }
 
-    /// The name that the task was spawned with.
-    pub fn name(&self) -> Option<&str> {
-        self.info().name().map(|name| &**name)
+    pub(crate) fn reference(&self) -> TaskRef {
+        self.header().state.acquire();
+        TaskRef(self.0)
+    }
+
+    /// Whether a poll of it has begun, and its receipt has not been taken back.
+    #[inline(always)]
+    pub(crate) fn is_detached(&self) -> bool {
+        self.header().state.is_detached()
     }
 
     #[inline(always)]
@@ -113,54 +113,14 @@ impl Runnable {
     /// Polls the future, or drops it if the task was aborted. Panics are caught.
     #[inline(always)]
     pub(crate) fn poll(&mut self) -> Polled {
-        let header = self.header();
-        let cancelled = header.state.begin_poll();
-        let scope = Scope::task(Some(header.info.id), self.0.as_ptr().addr());
-        // SAFETY: the `Runnable` outlives the waker, and is what `advance` requires.
-        let complete = unsafe {
-            let waker = waker::borrowed(self.0);
-            let mut cx = Context::from_waker(&waker);
-            (header.vtable.advance)(self.0, (!cancelled).then_some(&mut cx))
-        };
-        if complete {
-            Polled::Complete
-        } else if scope.woke_itself() {
-            Polled::Yielded
-        } else {
-            Polled::Blocked
-        }
-    }
-
-    /// Lends the task's waker to another future, which `poll` polls. When that returns `true`,
-    /// the task is cancelled. This is how the future of a `block_on` takes its turn.
-    pub(crate) fn poll_proxy(&mut self, poll: impl FnOnce(&mut Context<'_>) -> bool) -> Polled {
-        self.header().state.begin_poll();
-        let scope = Scope::task(current::id(), self.0.as_ptr().addr());
-        // SAFETY: the `Runnable` outlives the waker.
-        let waker = unsafe { waker::borrowed(self.0) };
-        if poll(&mut Context::from_waker(&waker)) {
-            self.drop_future();
-            Polled::Complete
-        } else if scope.woke_itself() {
-            Polled::Yielded
-        } else {
-            Polled::Blocked
-        }
-    }
-
-    fn drop_future(&mut self) {
-        let _scope = Scope::task(Some(self.info().id), self.0.as_ptr().addr());
-        assert!(
-            !self.header().state.is_complete(),
-            "a task is complete only once"
-        );
-        // SAFETY: this is the task's `Runnable`.
-        unsafe { (self.header().vtable.advance)(self.0, None) };
+        let loan = Loan::begin(self).expect("only a worker detaches a poll");
+        loan.poll().polled()
     }
 
     /// Drops the future without polling it. Its handle resolves as cancelled.
     pub(crate) fn cancel(mut self) {
-        self.drop_future();
+        let loan = Loan::begin(&mut self).expect("a detached poll is waited for");
+        loan.drop_future();
         self.finish();
     }
 
@@ -179,7 +139,7 @@ impl Runnable {
     pub(crate) fn finish(mut self) -> Finished {
         // Freeing a live future could drop it on the wrong thread.
         assert!(
-            self.header().state.is_complete(),
+            self.header().state.is_complete() && !self.is_detached(),
             "only a complete task is finished"
         );
         // Wakers may outlive the runtime, and should not keep its memory.
@@ -216,6 +176,12 @@ impl Process for Runnable {
     fn job(&self) -> Option<Job> {
         self.reservation(|reservation| reservation.job())
     }
+
+    #[inline(always)]
+    fn pace(&self) -> Pace {
+        // SAFETY: these fields belong to the one `Runnable`, which is not `Sync`.
+        (self.header().owned).with_mut(|owned| unsafe { (*owned).account.pace() })
+    }
 }
 
 impl Accounted for Runnable {
@@ -223,12 +189,16 @@ impl Accounted for Runnable {
     fn account(&mut self) -> &mut Account {
         &mut self.owned().account
     }
+
+    fn is_ending(&self) -> bool {
+        self.header().state.is_ending()
+    }
 }
 
 impl Task for Runnable {
     #[inline(always)]
     fn lane(&self) -> usize {
-        self.info().lane as usize
+        self.info().group as usize
     }
 
     #[inline(always)]
@@ -239,14 +209,5 @@ impl Task for Runnable {
     #[inline]
     fn reservation<R>(&self, visit: impl FnOnce(&mut Reservation) -> R) -> Option<R> {
         Some(visit(&mut self.info().periodic()?.reservation.lock()))
-    }
-}
-
-impl fmt::Debug for Runnable {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Runnable")
-            .field("id", &self.info().id)
-            .field("name", &self.name())
-            .finish()
     }
 }

@@ -13,7 +13,7 @@
 
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
-use crate::sync::AtomicUsize;
+use crate::sys::sync::AtomicUsize;
 
 /// A `Runnable` exists. It stays set after completion, so that no wake makes another.
 const ACTIVE: usize = 1;
@@ -25,7 +25,11 @@ const COMPLETE: usize = 1 << 3;
 const HANDLE: usize = 1 << 4;
 /// The `joiner` field holds a waker for the completing thread to take.
 const JOINER: usize = 1 << 5;
-const REFERENCE: usize = 1 << 6;
+/// The `Runnable` has been detached from its poll, and has not taken the receipt back.
+const DETACHED: usize = 1 << 6;
+/// That poll has not returned.
+const UNDER_WAY: usize = 1 << 7;
+const REFERENCE: usize = 1 << 8;
 
 /// The `Runnable`, the `Join` and one `TaskRef`.
 const INITIAL_REFERENCES: usize = 3;
@@ -105,20 +109,51 @@ impl State {
         self.rouse(CANCELLED, 0)
     }
 
-    /// Consumes the wakes so far, and returns whether the task is cancelled.
+    /// Consumes the wakes so far, and returns whether the task is cancelled. Does nothing if it is
+    /// detached.
     #[inline]
-    pub(super) fn begin_poll(&self) -> bool {
+    pub(super) fn begin_poll(&self) -> Option<bool> {
         let mut state = self.0.load(Acquire);
+        if state & DETACHED != 0 {
+            return None;
+        }
         if state & NOTIFIED != 0 {
             state = self.0.fetch_and(!NOTIFIED, AcqRel);
         }
-        state & CANCELLED != 0
+        Some(state & CANCELLED != 0)
+    }
+
+    pub(super) fn detach_poll(&self) {
+        self.0.fetch_or(DETACHED | UNDER_WAY, AcqRel);
+    }
+
+    pub(super) fn note_return(&self) {
+        self.0.fetch_and(!UNDER_WAY, AcqRel);
+    }
+
+    pub(super) fn reattach_poll(&self) {
+        self.0.fetch_and(!(DETACHED | UNDER_WAY), AcqRel);
+    }
+
+    #[inline]
+    pub(super) fn is_detached(&self) -> bool {
+        self.0.load(Relaxed) & DETACHED != 0
+    }
+
+    pub(super) fn is_cancelled(&self) -> bool {
+        self.0.load(Relaxed) & CANCELLED != 0
+    }
+
+    /// Whether its next turn runs no poll: it is cancelled, or its detached poll has returned.
+    pub(super) fn is_ending(&self) -> bool {
+        let state = self.0.load(Acquire);
+        state & UNDER_WAY == 0 && state & (CANCELLED | DETACHED) != 0
     }
 
     /// Gives up the `Runnable`, unless a wake has come since the poll began.
     #[inline]
     pub(super) fn sleep(&self) -> bool {
-        self.update(|state| (state & NOTIFIED == 0).then_some(state & !ACTIVE))
+        self.update(|state| (state & (NOTIFIED | DETACHED) == 0).then_some(state & !ACTIVE))
             .is_ok()
     }
 

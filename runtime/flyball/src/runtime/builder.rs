@@ -8,11 +8,11 @@ use std::{fmt, io, thread};
 use flyball_control::policies::Cascade;
 use flyball_control::{Bcc, Gains, Intervention, Nanos, OutOfRange, Psc, Round, nanos};
 
-use super::{Handle, LocalOptions, LocalRuntime, Runtime, Stall, environment};
+use super::{Handle, LocalOptions, LocalRuntime, Preemption, Runtime, Stall, environment};
 use crate::driver::Driver;
-use crate::raw::Runnable;
+use crate::executor::Executor;
 use crate::threads::ThreadSettings;
-use crate::worker::{Config, Policies, Shared};
+use crate::worker::{Config, Policies, Runnable};
 
 /// Long enough that a round costs well under 1%, and short enough to go unnoticed in a request.
 const DEFAULT_ROUND: Duration = Duration::from_millis(1);
@@ -25,6 +25,9 @@ const DEFAULT_STALL_THRESHOLD: Duration = Duration::from_millis(10);
 
 /// Enough for several tasks on each worker to block at once, without crowding the cores.
 const SPARE_THREADS_PER_WORKER: usize = 8;
+
+/// A suspended poll takes no core, so there may be one for each of many heavy requests.
+const SPARE_THREADS_WITH_PREEMPTION: usize = 64;
 
 /// As in tokio.
 const DEFAULT_MAX_BLOCKING_THREADS: usize = 512;
@@ -59,6 +62,7 @@ pub struct Builder {
     config: Config,
     workers: Option<usize>,
     round: Option<Duration>,
+    preemption: Option<Preemption>,
     stall_threshold: Option<Duration>,
     max_spare_threads: Option<usize>,
     gains: Gains,
@@ -82,6 +86,7 @@ impl Builder {
             name: None,
             local_thread: None,
             round: nanos(DEFAULT_ROUND),
+            preemption: Preemption::Off,
             stall_threshold: DEFAULT_STALL_THRESHOLD,
             max_spare_threads: 0,
             max_blocking_threads: DEFAULT_MAX_BLOCKING_THREADS,
@@ -105,6 +110,7 @@ impl Builder {
             config,
             workers: None,
             round: None,
+            preemption: None,
             stall_threshold: None,
             max_spare_threads: None,
             gains: Gains::default(),
@@ -138,8 +144,18 @@ impl Builder {
         self
     }
 
-    /// Sets how long a poll may run before it is reported and, on a multi-thread runtime, before
-    /// a spare thread takes over its worker. `Duration::MAX` turns both off.
+    /// Sets what a multi-thread runtime preempts. A current-thread runtime preempts nothing, and
+    /// nor does any outside Linux, except on the virtual clock.
+    ///
+    /// The default is `FLYBALL_PREEMPT` if that is set, and otherwise [`Preemption::Polls`].
+    pub fn preemption(&mut self, preemption: Preemption) -> &mut Self {
+        self.preemption = Some(preemption);
+        self
+    }
+
+    /// Sets how long a poll that is not preempted may run before it is reported and, on a
+    /// multi-thread runtime, before a spare thread takes over its worker. `Duration::MAX` turns
+    /// both off, and preemption too unless that is asked for.
     ///
     /// The default is `FLYBALL_STALL_THRESHOLD` if that is set, and otherwise 10 ms.
     pub fn stall_threshold(&mut self, threshold: Duration) -> &mut Self {
@@ -147,7 +163,8 @@ impl Builder {
         self
     }
 
-    /// Sets how many stalled polls can be relieved at once. The default is 8 for each worker.
+    /// Sets how many polls can be preempted or relieved at once. Each keeps a thread. The default
+    /// is 64 for each worker, or 8 without preemption.
     pub fn max_spare_threads(&mut self, threads: usize) -> &mut Self {
         self.max_spare_threads = Some(threads);
         self
@@ -191,8 +208,9 @@ impl Builder {
         self
     }
 
-    /// Calls `callback` for each stall, in place of the `tracing` warning. It runs on the thread
-    /// that watches for stalls, so keep it short.
+    /// Calls `callback` for each stall, in place of the `tracing` warning. It runs on a thread of
+    /// its own, while the poll goes on. A current-thread runtime starts threads for that only with
+    /// a callback, and otherwise warns when the poll returns.
     pub fn on_stall(&mut self, callback: impl Fn(&Stall) + Send + Sync + 'static) -> &mut Self {
         self.config.on_stall = Some(Arc::new(callback));
         self
@@ -204,7 +222,8 @@ impl Builder {
         self
     }
 
-    /// Starts with the clock [paused](crate::time::pause). For a current-thread runtime only.
+    /// Starts with the clock [paused](crate::time::pause). For a current-thread runtime, or to
+    /// simulate preemption, one with a single worker and an explicit [`preemption`](Self::preemption).
     pub fn start_paused(&mut self, paused: bool) -> &mut Self {
         self.config.start_paused = paused;
         self
@@ -254,8 +273,8 @@ impl Builder {
         self
     }
 
-    /// Sets how long a blocking or spare thread waits for work before it ends. The default is
-    /// 10 s.
+    /// Sets how long a blocking thread waits for work before it ends. The default is 10 s. A thread
+    /// that has run a worker lives as long as the runtime.
     pub fn thread_keep_alive(&mut self, keep_alive: Duration) -> &mut Self {
         self.config.keep_alive = keep_alive;
         self
@@ -359,19 +378,25 @@ impl Builder {
             }
             config.stall_threshold = threshold;
         }
+        let from_environment = environment::preemption()?;
         if config.multi_thread {
-            if config.start_paused {
-                return Err(OutOfRange::new(
-                    "start_paused",
-                    true,
-                    "false unless the runtime is `current_thread`",
-                ));
-            }
             let cores = || thread::available_parallelism().map_or(1, NonZeroUsize::get);
             config.workers = self.workers.unwrap_or_else(cores);
+            if config.start_paused && (self.workers != Some(1) || self.preemption.is_none()) {
+                let allowed = "false unless the runtime is `current_thread`, or sets one worker and `preemption`";
+                return Err(OutOfRange::new("start_paused", true, allowed));
+            }
+            let default = (config.stall_threshold < Duration::MAX).then_some(Preemption::Polls);
+            let wanted = self.preemption.or(from_environment).or(default);
+            let is_possible = cfg!(target_os = "linux") || config.start_paused;
+            config.preemption = wanted.filter(|_| is_possible).unwrap_or(Preemption::Off);
+            let spare_threads = match config.preemption {
+                Preemption::Off => SPARE_THREADS_PER_WORKER,
+                _ => SPARE_THREADS_WITH_PREEMPTION,
+            };
             config.max_spare_threads = self
                 .max_spare_threads
-                .unwrap_or(SPARE_THREADS_PER_WORKER * config.workers);
+                .unwrap_or(spare_threads * config.workers);
         }
         Ok(config)
     }
@@ -389,21 +414,20 @@ fn choose(
 
 fn start(config: Config) -> io::Result<Runtime> {
     #[cfg(all(feature = "inspect", unix))]
-    let outlets = crate::outlets::inspect::Request::from_environment()?;
-    let shared = Shared::new(config);
-    if shared.config.multi_thread
-        && let Err(error) = shared.start_workers().and_then(|()| shared.start_monitor())
-    {
-        shared.shut_down(None);
-        return Err(io::Error::new(
-            error.kind(),
-            format!("could not start the runtime's threads: {error}"),
-        ));
+    let exports = crate::observe::inspect::Request::from_environment()?;
+    let executor = Executor::new(config);
+    if executor.config.multi_thread {
+        executor.start_threads().map_err(|error| {
+            io::Error::new(
+                error.kind(),
+                format!("could not start the runtime's threads: {error}"),
+            )
+        })?;
     }
     #[cfg(all(feature = "inspect", unix))]
-    outlets.open(&shared);
+    exports.open(&executor);
     Ok(Runtime {
-        handle: Handle(shared),
+        handle: Handle(executor),
         patience: None,
     })
 }

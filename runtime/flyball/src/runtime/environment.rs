@@ -5,6 +5,9 @@ use std::time::Duration;
 
 use flyball_control::OutOfRange;
 
+use super::Preemption;
+
+const PREEMPT: &str = "FLYBALL_PREEMPT";
 pub(super) const ROUND: &str = "FLYBALL_ROUND";
 pub(super) const STALL_THRESHOLD: &str = "FLYBALL_STALL_THRESHOLD";
 
@@ -18,19 +21,33 @@ const UNITS: [(&str, f64); 6] = [
     ("s", 1.0),
 ];
 
-/// Reads a duration such as `500us`. An empty variable counts as unset.
+/// Reads a duration such as `500us`.
 pub(super) fn duration(variable: &'static str) -> Result<Option<Duration>, OutOfRange> {
-    let Some(value) = env::var_os(variable).filter(|value| !value.is_empty()) else {
-        return Ok(None);
+    let allowed = "a number with a unit of ns, us, ms or s, such as 500us";
+    read(variable, parse, allowed)
+}
+
+pub(super) fn preemption() -> Result<Option<Preemption>, OutOfRange> {
+    let parse = |text: &str| match &*text.trim().to_lowercase() {
+        "off" => Some(Preemption::Off),
+        "polls" => Some(Preemption::Polls),
+        "all" => Some(Preemption::All),
+        _ => None,
     };
-    match value.to_str().and_then(parse) {
-        Some(duration) => Ok(Some(duration)),
-        None => Err(OutOfRange::new(
-            variable,
-            value,
-            "a number with a unit of ns, us, ms or s, such as 500us",
-        )),
-    }
+    read(PREEMPT, parse, "off, polls or all")
+}
+
+/// An empty variable counts as unset.
+fn read<T>(
+    variable: &'static str,
+    parse: fn(&str) -> Option<T>,
+    allowed: &'static str,
+) -> Result<Option<T>, OutOfRange> {
+    let value = env::var_os(variable).filter(|value| !value.is_empty());
+    let parsed = value.map(|value| {
+        (value.to_str().and_then(parse)).ok_or_else(|| OutOfRange::new(variable, value, allowed))
+    });
+    parsed.transpose()
 }
 
 fn parse(text: &str) -> Option<Duration> {

@@ -1,4 +1,3 @@
-use std::cell::Cell;
 use std::fmt;
 use std::marker::PhantomData;
 use std::panic::{Location, RefUnwindSafe, UnwindSafe};
@@ -6,19 +5,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use flyball_control::OutOfRange;
+use futures::task::{FutureObj, Spawn, SpawnError};
 
 use super::RuntimeMetrics;
 use super::builder::check_round;
 use crate::driver::Driver;
+use crate::executor::Executor;
+use crate::executor::context::{self, RuntimeGuard};
 use crate::raw::JoinHandle;
 use crate::raw::{Info, LARGEST_INLINE_FUTURE};
 use crate::snapshot::Snapshot;
-use crate::worker::Shared;
-use crate::worker::context::{self, RuntimeGuard};
 
 /// Reaches a runtime from any thread. It does not keep the runtime running.
 #[derive(Clone)]
-pub struct Handle(pub(crate) Arc<Shared>);
+pub struct Handle(pub(crate) Arc<Executor>);
 
 /// Keeps a runtime current on this thread. See [`Handle::enter`].
 #[must_use = "the runtime is current only until the guard is dropped"]
@@ -117,41 +117,18 @@ impl Handle {
             .map(|spawned| JoinHandle(spawned.into_join()))
     }
 
-    /// Runs a blocking function on the pool. Budgets do not govern it.
+    /// Runs a blocking function on the pool, as [`spawn_blocking`](crate::task::spawn_blocking) does.
     #[track_caller]
     pub fn spawn_blocking<F, R>(&self, job: F) -> JoinHandle<R>
     where
         F: FnOnce() -> R + Send + 'static,
         R: Send + 'static,
     {
-        let shared = &self.0;
-        // Only a current-thread runtime's clock can be paused.
-        let release_clock = (!shared.config.multi_thread).then(|| {
-            shared.clock.hold();
-            let shared = Arc::clone(shared);
-            Box::new(move || {
-                shared.clock.release();
-                if shared.clock.is_paused() {
-                    shared.workers[0].signal.raise();
-                }
-            }) as Box<dyn FnOnce() + Send>
-        });
-        let info = Info::new(Location::caller());
-        let refused = Cell::new(false);
-        let start_thread = |body| shared.spawn_thread(body).inspect_err(|_| refused.set(true));
-        let handle = if size_of::<F>() > LARGEST_INLINE_FUTURE {
-            shared
-                .blocking
-                .spawn(Box::new(job), info, release_clock, &start_thread)
+        if size_of::<F>() > LARGEST_INLINE_FUTURE {
+            self.0.spawn_blocking(Box::new(job))
         } else {
-            shared
-                .blocking
-                .spawn(job, info, release_clock, &start_thread)
-        };
-        if refused.get() {
-            shared.retry_blocking_thread();
+            self.0.spawn_blocking(job)
         }
-        handle
     }
 
     /// Runs a future to completion on this thread. No budget governs it.
@@ -213,12 +190,27 @@ impl Handle {
     /// few at a time. A task that calls it keeps its own worker throughout, so with very many
     /// tasks, call it from [`spawn_blocking`](Self::spawn_blocking) or another thread.
     pub fn snapshot(&self) -> Snapshot {
-        self.0.snapshot()
+        crate::observe::snapshot(&self.0)
     }
 
     /// Counts of workers and tasks.
     pub fn metrics(&self) -> RuntimeMetrics {
         RuntimeMetrics(self.clone())
+    }
+}
+
+impl Spawn for Handle {
+    #[track_caller]
+    fn spawn_obj(&self, future: FutureObj<'static, ()>) -> Result<(), SpawnError> {
+        self.status()?;
+        self.spawn(future);
+        Ok(())
+    }
+
+    fn status(&self) -> Result<(), SpawnError> {
+        (!self.0.is_closing())
+            .then_some(())
+            .ok_or_else(SpawnError::shutdown)
     }
 }
 
@@ -242,7 +234,7 @@ impl fmt::Debug for EnterGuard<'_> {
 
 impl Id {
     pub(crate) fn next() -> Self {
-        Self(crate::worker::next_runtime_id())
+        Self(crate::executor::next_runtime_id())
     }
 }
 

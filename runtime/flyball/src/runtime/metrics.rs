@@ -9,7 +9,7 @@ pub struct RuntimeMetrics(pub(super) Handle);
 impl RuntimeMetrics {
     /// The number of workers.
     pub fn num_workers(&self) -> usize {
-        self.0.0.workers.len()
+        self.0.0.count()
     }
 
     /// The number of tasks that have been spawned and have not ended.
@@ -28,7 +28,7 @@ impl RuntimeMetrics {
     ///
     /// Panics unless `worker` is below [`num_workers`](Self::num_workers).
     pub fn worker_total_busy_duration(&self, worker: usize) -> Duration {
-        Duration::from_nanos(self.0.0.activity(worker).0)
+        Duration::from_nanos(self.0.0.report(worker).busy)
     }
 
     /// How often a worker has parked.
@@ -37,7 +37,7 @@ impl RuntimeMetrics {
     ///
     /// Panics unless `worker` is below [`num_workers`](Self::num_workers).
     pub fn worker_park_count(&self, worker: usize) -> u64 {
-        self.0.0.activity(worker).1
+        self.worker_park_unpark_count(worker).div_ceil(2)
     }
 
     /// How often a worker has parked and unparked. It is odd while the worker is parked.
@@ -46,7 +46,6 @@ impl RuntimeMetrics {
     ///
     /// Panics unless `worker` is below [`num_workers`](Self::num_workers).
     pub fn worker_park_unpark_count(&self, worker: usize) -> u64 {
-        let is_parked = self.0.0.workers[worker].signal.is_parked();
-        (2 * self.worker_park_count(worker)).saturating_sub(u64::from(is_parked))
+        self.0.0.report(worker).parks_and_unparks
     }
 }

@@ -2,10 +2,11 @@
 
 mod builder;
 mod environment;
+mod exports;
+pub(crate) mod group;
 mod handle;
 mod local;
 mod metrics;
-mod outlets;
 
 use std::fmt;
 use std::io;
@@ -19,14 +20,14 @@ pub use local::{LocalOptions, LocalRuntime};
 pub use metrics::RuntimeMetrics;
 
 #[cfg(feature = "trace")]
-pub use crate::outlets::trace::Trace;
+pub use crate::observe::trace::Trace;
 use crate::raw::JoinHandle;
-pub use crate::worker::Stall;
 use crate::worker::context::{self, Entered};
+pub use crate::worker::{Preemption, Stall};
 
 /// The index of the worker that this thread is running, if it is running one.
 pub fn worker_index() -> Option<usize> {
-    context::with_seat(|seat| seat.index)
+    context::with_lease(|lease| lease.index)
 }
 
 /// A set of workers with their timers, and a pool of threads for blocking calls.
@@ -111,7 +112,7 @@ impl Runtime {
 impl Drop for Runtime {
     fn drop(&mut self) {
         #[cfg(all(feature = "inspect", unix))]
-        crate::outlets::inspect::retire(&self.handle.0);
+        crate::observe::inspect::retire(&self.handle.0);
         let would_block_a_poll =
             context::entered() != Entered::No && self.patience != Some(Duration::ZERO);
         self.handle.0.shut_down(if would_block_a_poll {

@@ -56,14 +56,17 @@ pub struct WorkerSnapshot {
     pub round: Option<Duration>,
     /// The set point for a round, τr°.
     pub round_set_point: Duration,
-    /// The sum of its polls that have ended.
+    /// The sum of its polls, and slices of preempted ones, that have ended.
     pub busy_time: Duration,
-    /// How long it has been in its current poll.
+    /// How long it has been in its current poll or slice.
     pub current_poll: Option<Duration>,
     /// The fraction of the window that it spent in polls, the current one included.
     pub busy: f64,
     /// The stalls that were found on it.
     pub stalls: u64,
+    /// How often a poll on it was made to give way.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub preemptions: u64,
 }
 
 /// One group, over all workers.
@@ -99,6 +102,9 @@ pub struct GroupSnapshot {
     pub wake_delay: Option<Percentiles>,
     /// How long its limit has held back work, summed over the workers.
     pub held_time: Duration,
+    /// How often its polls were made to give way.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub preemptions: u64,
 }
 
 /// One task.
@@ -118,9 +124,12 @@ pub struct TaskSnapshot {
     pub weight: u32,
     /// Whether it is in a poll or waiting for one, and not for a wake.
     pub runnable: bool,
+    /// Whether its poll has been preempted, and waits to go on.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub suspended: bool,
     /// Its polls that have ended.
     pub polls: Polls,
-    /// How long it has been in its current poll.
+    /// The time so far of its current poll.
     pub current_poll: Option<Duration>,
     /// Its part of its group's set point, or its reservation. Unless it is periodic, it has
     /// none while it waits for a wake, or if it took the snapshot.
@@ -140,7 +149,8 @@ pub struct TaskSnapshot {
 pub struct Polls {
     /// Their number.
     pub count: u64,
-    /// Their time by the wall clock, in which a poll that blocks counts as busy.
+    /// Their time by the wall clock, in which a poll that blocks counts as busy. The time that a
+    /// preempted poll waits does not count.
     pub time: Duration,
     /// The longest of them.
     pub longest: Duration,

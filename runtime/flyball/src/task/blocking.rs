@@ -1,9 +1,12 @@
 use super::JoinHandle;
 use crate::Handle;
+use crate::driver::Driver;
 use crate::raw::current;
 use crate::worker::context::{self, Entered};
 
-/// Runs a blocking function on a bounded pool of threads. Budgets do not govern it.
+/// Runs a blocking function on a bounded pool of threads.
+///
+/// Budgets govern it only under [`Preemption::All`](crate::runtime::Preemption::All).
 ///
 /// # Panics
 ///
@@ -19,8 +22,9 @@ where
 
 /// Runs a blocking function on this thread, while a spare thread takes over its worker.
 ///
-/// The time inside is not charged to the task. Other futures within the same task do not run
-/// meanwhile. Outside a runtime it just calls `job`.
+/// The time inside is charged to the task only under
+/// [`Preemption::All`](crate::runtime::Preemption::All). Other futures within the same task do not
+/// run meanwhile. Outside a runtime it just calls `job`.
 ///
 /// # Panics
 ///
@@ -34,14 +38,14 @@ pub fn block_in_place<F: FnOnce() -> R, R>(job: F) -> R {
             "can call blocking only when running on the multi-threaded runtime, outside a `LocalSet`; use `spawn_blocking`"
         ),
         // A hook or one of the driver's tasks: the worker is in mid-step, and cannot change hands.
-        Entered::Movable if context::with_seat(|seat| !seat.is_polling()) == Some(true) => {
+        Entered::Movable if context::with_lease(|lease| !lease.is_polling()) == Some(true) => {
             return job();
         }
         Entered::Movable => {}
     }
     let _outside = context::leave_to_block();
     current::without_bound(|| match Handle::try_current() {
-        Ok(Handle(shared)) => shared.allow_blocking(job),
+        Ok(Handle(shared)) => shared.wrapped(<dyn Driver>::allow_blocking, job),
         Err(_) => job(),
     })
 }

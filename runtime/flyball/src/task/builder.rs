@@ -1,8 +1,8 @@
 use std::panic::Location;
 
 use super::JoinHandle;
-use crate::group::check_weight;
-use crate::raw::{DEFAULT_WEIGHT, Extra, Info};
+use crate::raw::{DEFAULT_WEIGHT, Info};
+use crate::runtime::group::check_weight;
 use crate::{Group, Handle};
 
 /// Spawns a task with a name, a weight or a group.
@@ -88,15 +88,10 @@ impl<'a> Builder<'a> {
 
     #[track_caller]
     fn info(self) -> Info {
+        let location = Location::caller();
         Info {
             weight: self.weight.unwrap_or(DEFAULT_WEIGHT),
-            extra: self.name.map(|name| {
-                Box::new(Extra {
-                    name: Some(name.into()),
-                    ..Extra::default()
-                })
-            }),
-            ..Info::new(Location::caller())
+            ..(self.name).map_or_else(|| Info::new(location), |name| Info::named(location, name))
         }
     }
 }

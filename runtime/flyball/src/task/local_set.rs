@@ -11,10 +11,10 @@ use std::task::{Context, Poll};
 use pin_project_lite::pin_project;
 
 use self::tasks::Tasks;
+use crate::executor::context;
 use crate::raw::Info;
 use crate::runtime::{self, Handle, Runtime};
 use crate::task::{JoinHandle, is_boxed};
-use crate::worker::context;
 use crate::worker::context::forbid_block_in_place;
 
 /// Spawns a future that need not be `Send`, on the [`LocalSet`] that is running or entered, or

@@ -18,10 +18,11 @@ pub use local_set::{LocalEnterGuard, LocalSet, spawn_local};
 pub use unconstrained::{Unconstrained, has_budget_remaining, unconstrained};
 pub use yielding::{checkpoint, yield_now};
 
-pub use crate::raw::{AbortHandle, Id, JoinError, JoinHandle, Runnable};
+use crate::executor::context;
+pub use crate::raw::{AbortHandle, Id, JoinError, JoinHandle};
 use crate::raw::{Info, LARGEST_INLINE_FUTURE, current};
 use crate::runtime::no_runtime;
-use crate::worker::context;
+pub use crate::worker::Runnable;
 
 /// Whether a future is large enough to be boxed as it enters the runtime. Ask in a `const` block,
 /// or a debug build reserves stack for both answers.

@@ -32,7 +32,7 @@ pub async fn checkpoint() {
         if std::mem::replace(&mut yielded, true) {
             return Poll::Ready(());
         }
-        match context::with_seat(|seat| seat.interrupt_if_due()) {
+        match context::with_lease(|lease| lease.interrupt_if_due()) {
             Some(false) => Poll::Ready(()),
             Some(true) => {
                 cx.waker().wake_by_ref();

@@ -17,8 +17,8 @@ pub use paused::{advance, consume, pause, resume};
 pub use sleep::{Sleep, sleep, sleep_until};
 pub use timeout::{Timeout, timeout, timeout_at};
 
-use crate::clock;
-use crate::worker::context;
+use crate::executor::context;
+use crate::sys::clock;
 
 /// The current runtime's time, or the system's outside one.
 #[inline]

@@ -26,20 +26,24 @@ pub fn pause() {
     );
     assert!(!shared.clock.is_paused(), "time is already frozen");
     shared.clock.pause();
-    shared.workers[0].signal.raise();
+    shared.rouse_only_worker();
 }
 
 /// Lets the clock run on from where it stands.
 ///
 /// # Panics
 ///
-/// Panics outside a runtime, or if the clock is not paused.
+/// Panics outside a current-thread runtime, or if the clock is not paused.
 #[track_caller]
 pub fn resume() {
     let Handle(shared) = paused_runtime();
+    assert!(
+        !shared.config.multi_thread,
+        "the clock of a multi-thread runtime stays paused"
+    );
     shared.clock.resume();
-    context::with_seat(|seat| seat.stopwatch.set(seat.shared.clock.stopwatch()));
-    shared.workers[0].signal.raise();
+    context::with_lease(|lease| lease.set_stopwatch());
+    shared.rouse_only_worker();
 }
 
 /// Moves the paused clock forward, and yields so that the timers passed can fire.
@@ -55,15 +59,16 @@ pub async fn advance(duration: Duration) {
     shared
         .clock
         .advance_to(before.saturating_add(nanos(duration)));
-    context::with_seat_of(&shared, |seat| seat.excuse(shared.clock.now() - before));
-    shared.workers[0].signal.raise();
+    context::with_lease_of(&shared, |lease| lease.excuse(shared.clock.now() - before));
+    shared.rouse_only_worker();
     drop(shared);
     crate::yield_now().await;
 }
 
 /// Moves the paused clock forward as if the calling poll had computed for `duration`.
 ///
-/// On the virtual clock this is all that a poll costs, so scheduling can be tested exactly.
+/// On the virtual clock this is all that a poll costs, so scheduling can be tested exactly. A
+/// runtime that preempts does so inside this call.
 ///
 /// ```
 /// use flyball::time::{self, Duration, Instant};
@@ -82,9 +87,10 @@ pub async fn advance(duration: Duration) {
 #[track_caller]
 pub fn consume(duration: Duration) {
     let Handle(shared) = paused_runtime();
-    shared
-        .clock
-        .advance_to(shared.clock.now().saturating_add(nanos(duration)));
+    let (clock, time) = (&shared.clock, nanos(duration));
+    if context::with_lease_of(&shared, |lease| lease.consume(time)).is_none() {
+        clock.advance_to(clock.now().saturating_add(time));
+    }
 }
 
 #[track_caller]

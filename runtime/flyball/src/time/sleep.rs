@@ -9,6 +9,7 @@ use flyball_control::Nanos;
 
 use super::Instant;
 use super::error::Elapsed;
+use crate::executor::context::with_runtime;
 use crate::raw::current;
 use crate::runtime::no_runtime;
 use crate::timers::{TimerKey, Timers};
@@ -41,10 +42,7 @@ pub fn sleep(duration: Duration) -> Sleep {
 #[track_caller]
 #[inline]
 pub fn sleep_until(deadline: Instant) -> Sleep {
-    let timers = context::with_runtime(|shared| {
-        let timers = &shared.workers[shared.nearest_worker()].timers;
-        shared.config.has_timers.then(|| Arc::clone(timers))
-    });
+    let timers = with_runtime(|it| it.config.has_timers.then(|| Arc::clone(it.timers())));
     let Some(timers) = timers else { no_runtime() };
     // Programs match on tokio's words.
     let timers = timers.expect(
@@ -122,10 +120,7 @@ impl Sleep {
     /// When the current poll began, if it runs on the worker that has these timers.
     #[inline]
     fn owners_time(&self) -> Option<Nanos> {
-        context::with_seat(|seat| {
-            (Arc::ptr_eq(&seat.worker().timers, &self.timers) && seat.is_polling_as_owner())
-                .then(|| seat.now.get())
-        })?
+        context::with_lease(|lease| lease.polling_since(&self.timers))?
     }
 
     /// Polls without drawing on the cooperative budget.
@@ -165,7 +160,9 @@ impl Sleep {
         match self.timers.set(due, cx.waker().clone(), by_owner) {
             Ok(key) => self.key = Some(key),
             // Shutdown cancels the task as soon as it yields.
-            Err(_) if crate::worker::is_last_poll() => cx.waker().wake_by_ref(),
+            Err(_) if context::with_lease(|it| it.workers.is_closing()) == Some(true) => {
+                cx.waker().wake_by_ref()
+            }
             Err(_) => panic!(
                 "A Tokio 1.x context was found, but it is being shutdown. Flyball's timers stop with their runtime, so keep it alive."
             ),

@@ -1,4 +1,5 @@
-//! One worker's timers. Any thread may set and cancel them, and the worker fires them.
+//! One worker's timers. Any thread may set and cancel them, and the worker fires them, or an idle
+//! peer if it is late.
 
 mod queue;
 
@@ -9,9 +10,8 @@ use std::task::Waker;
 use flyball_control::Nanos;
 use queue::Queue;
 
-use crate::clock::Clock;
-use crate::signal::Signal;
-use crate::sync::{AtomicU64, Mutex};
+use crate::sys::clock::Clock;
+use crate::sys::sync::{AtomicU64, Mutex};
 
 /// Aligned so that no two workers' timers share a cache line.
 #[repr(align(128))]
@@ -21,7 +21,8 @@ pub(crate) struct Timers {
     /// never fire rarely disturbs the worker. It is written under the lock.
     not_before: AtomicU64,
     pub(crate) clock: Arc<Clock>,
-    worker: Arc<Signal>,
+    /// Tells the worker of a timer that is earlier than it knew.
+    notify: Box<dyn Fn() + Send + Sync>,
 }
 
 #[derive(Default)]
@@ -39,12 +40,12 @@ pub(crate) struct TimerKey(u32);
 pub(crate) struct Closed;
 
 impl Timers {
-    pub(crate) fn new(clock: Arc<Clock>, worker: Arc<Signal>) -> Self {
+    pub(crate) fn new(clock: Arc<Clock>, notify: impl Fn() + Send + Sync + 'static) -> Self {
         Self {
             state: Mutex::new(State::default()),
             not_before: AtomicU64::new(Nanos::MAX),
             clock,
-            worker,
+            notify: Box::new(notify),
         }
     }
 
@@ -72,7 +73,7 @@ impl Timers {
             self.not_before.store(deadline, Relaxed);
             drop(state);
             if !by_owner() {
-                self.worker.raise();
+                (self.notify)();
             }
         }
         Ok(TimerKey(key))
@@ -126,6 +127,11 @@ impl Timers {
     /// The earliest deadline, exactly.
     pub(crate) fn earliest(&self) -> Option<Nanos> {
         self.state.lock().queue.earliest()
+    }
+
+    /// Frees the memory that a burst has left, and returns whether much is still kept.
+    pub(crate) fn shrink(&self) -> bool {
+        self.state.lock().queue.shrink()
     }
 
     /// Refuses new timers, and returns the waker of one that is left, to find that out.

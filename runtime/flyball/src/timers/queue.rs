@@ -8,6 +8,8 @@ use std::task::Waker;
 use flyball_control::Nanos;
 use slab::Slab;
 
+use crate::sys::memory;
+
 #[derive(Default)]
 pub(super) struct Queue {
     timers: Slab<Timer>,
@@ -97,6 +99,14 @@ impl Queue {
     pub(super) fn pop(&mut self, now: Nanos) -> Option<Waker> {
         let node = self.next_due().filter(|node| node.deadline <= now)?;
         self.disarm(node.key)
+    }
+
+    /// Frees the memory that a burst has left, and returns whether much is still kept.
+    pub(super) fn shrink(&mut self) -> bool {
+        if memory::shrink(&mut self.timers) {
+            self.heap.shrink_to_fit();
+        }
+        self.timers.capacity() > memory::SMALL
     }
 
     fn next_due(&self) -> Option<Node> {

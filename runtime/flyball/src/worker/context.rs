@@ -1,19 +1,16 @@
-//! What the calling thread is doing for which runtime.
+//! Which worker the calling thread runs, and whether it is polling.
 //!
 //! The thread-local has no destructor, so runtimes, sets and wakers still work while other
 //! thread-locals are being destroyed.
 
 use std::cell::{Cell, RefCell};
-use std::marker::PhantomData;
 use std::mem::ManuallyDrop;
 use std::rc::Rc;
-use std::sync::{Arc, MutexGuard};
 
-use flyball_control::Nanos;
-
-use super::Shared;
-use super::seat::Seat;
-use crate::sync::local;
+use super::lease::Activity;
+use super::{Lease, Workers};
+use crate::raw::DEFAULT_GROUP;
+use crate::sys::sync::local;
 
 /// Whether the thread is polling futures for a runtime.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,80 +23,49 @@ pub(crate) enum Entered {
 }
 
 struct Context {
-    runtime: ManuallyDrop<RefCell<Option<Arc<Shared>>>>,
-    /// How many `RuntimeGuard`s are alive.
-    depth: Cell<usize>,
-    seat: ManuallyDrop<RefCell<Option<Rc<Seat>>>>,
+    lease: ManuallyDrop<RefCell<Option<Rc<Lease>>>>,
+    /// The runtime and the group of a poll that is inside `block_in_place`.
+    blocked_in: Cell<Option<(u64, u32)>>,
     entered: Cell<Entered>,
 }
 
 local! {
     static CONTEXT: Context = Context {
-        runtime: ManuallyDrop::new(RefCell::new(None)),
-        depth: Cell::new(0),
-        seat: ManuallyDrop::new(RefCell::new(None)),
+        lease: ManuallyDrop::new(RefCell::new(None)),
+        blocked_in: Cell::new(None),
         entered: Cell::new(Entered::No),
     };
 }
 
-/// Calls `visit` with the current runtime. It must not run user code.
 #[inline(always)]
-pub(crate) fn with_runtime<R>(visit: impl FnOnce(&Arc<Shared>) -> R) -> Option<R> {
-    CONTEXT.with(|context| context.runtime.borrow().as_ref().map(visit))
+pub(super) fn lease() -> Option<Rc<Lease>> {
+    CONTEXT.with(|context| context.lease.borrow().clone())
 }
 
-/// The seat from which this thread runs a worker.
+/// Calls `visit`, which must not run user code, with the lease on which this thread runs a worker.
 #[inline(always)]
-pub(super) fn seat() -> Option<Rc<Seat>> {
-    CONTEXT.with(|context| context.seat.borrow().clone())
+pub(crate) fn with_lease<R>(visit: impl FnOnce(&Lease) -> R) -> Option<R> {
+    CONTEXT.with(|context| context.lease.borrow().as_deref().map(visit))
 }
 
-/// Calls `visit` with the seat from which this thread runs a worker.
+/// As [`with_lease`], if that worker is one of `workers`.
 #[inline(always)]
-pub(crate) fn with_seat<R>(visit: impl FnOnce(&Seat) -> R) -> Option<R> {
-    CONTEXT.with(|context| context.seat.borrow().as_deref().map(visit))
+pub(crate) fn with_lease_of<R>(workers: &Workers, visit: impl FnOnce(&Lease) -> R) -> Option<R> {
+    with_lease(|lease| std::ptr::eq(&*lease.workers, workers).then(|| visit(lease)))?
 }
 
-/// As [`with_seat`], if that worker is one of `shared`.
+/// The index of the group that a task joins if it is spawned here.
 #[inline(always)]
-pub(crate) fn with_seat_of<R>(shared: &Shared, visit: impl FnOnce(&Seat) -> R) -> Option<R> {
-    with_seat(|seat| std::ptr::eq(&*seat.shared, shared).then(|| visit(seat)))?
+pub(crate) fn inherited_group(workers: &Workers) -> u32 {
+    with_lease_of(workers, Lease::group).unwrap_or_else(|| {
+        let blocked_in = CONTEXT.with(|context| context.blocked_in.get());
+        let blocked_here = blocked_in.filter(|&(runtime, _)| runtime == workers.id);
+        blocked_here.map_or(DEFAULT_GROUP, |(_, group)| group)
+    })
 }
 
 pub(crate) fn entered() -> Entered {
     CONTEXT.with(|context| context.entered.get())
-}
-
-/// Restores the runtime that was current before.
-pub(crate) struct RuntimeGuard {
-    previous: Option<Arc<Shared>>,
-    depth: usize,
-    /// `Sync`, but not `Send`.
-    thread_bound: PhantomData<MutexGuard<'static, ()>>,
-}
-
-pub(crate) fn set_runtime(shared: &Arc<Shared>) -> RuntimeGuard {
-    CONTEXT.with(|context| {
-        context.depth.set(context.depth.get() + 1);
-        RuntimeGuard {
-            previous: context.runtime.replace(Some(Arc::clone(shared))),
-            depth: context.depth.get(),
-            thread_bound: PhantomData,
-        }
-    })
-}
-
-impl Drop for RuntimeGuard {
-    fn drop(&mut self) {
-        CONTEXT.with(|context| {
-            if context.depth.get() == self.depth {
-                context.depth.set(self.depth - 1);
-                context.runtime.replace(self.previous.take());
-            } else if !std::thread::panicking() {
-                panic!("`EnterGuard` values dropped out of order. Drop them in the reverse of the order in which they were made.");
-            }
-        });
-    }
 }
 
 /// Restores what the thread was doing before.
@@ -117,7 +83,7 @@ impl Drop for EnteredGuard {
 
 /// Marks the thread as polling futures.
 #[track_caller]
-pub(super) fn enter(entered: Entered) -> EnteredGuard {
+pub(crate) fn enter(entered: Entered) -> EnteredGuard {
     assert!(
         self::entered() == Entered::No,
         "Cannot start a runtime from within a runtime: `block_on` would block a thread that is polling tasks. \
@@ -135,52 +101,46 @@ pub(crate) fn forbid_block_in_place() -> EnteredGuard {
     })
 }
 
-/// Restores the seat that the thread had before.
-pub(super) struct SeatGuard(Option<Rc<Seat>>);
+/// Restores the lease that the thread had before.
+pub(super) struct LeaseGuard(Option<Rc<Lease>>);
 
-pub(super) fn set_seat(seat: Option<Rc<Seat>>) -> SeatGuard {
-    SeatGuard(CONTEXT.with(|context| context.seat.replace(seat)))
+pub(super) fn set_lease(lease: Option<Rc<Lease>>) -> LeaseGuard {
+    LeaseGuard(CONTEXT.with(|context| context.lease.replace(lease)))
 }
 
-impl Drop for SeatGuard {
+impl Drop for LeaseGuard {
     fn drop(&mut self) {
-        CONTEXT.with(|context| context.seat.replace(self.0.take()));
+        CONTEXT.with(|context| context.lease.replace(self.0.take()));
     }
 }
 
-/// The time that a poll spends blocked in place.
+/// The time that a thread spends blocked in place.
 pub(crate) struct Blocked {
-    since: Nanos,
-    seat: SeatGuard,
+    lease: LeaseGuard,
+    outer: Option<(u64, u32)>,
     _entered: EnteredGuard,
 }
 
-/// Gives the thread's worker to another thread, and steps outside the runtime.
+/// Offers the thread's worker to another thread, and steps outside the runtime.
 pub(crate) fn leave_to_block() -> Blocked {
-    let seat = set_seat(None);
-    if seat.0.is_none()
-        && let Some(shared) = with_runtime(Arc::clone).filter(|shared| shared.is_closing())
-        && shared.config.multi_thread
-    {
-        shared.relieve_tear_down();
+    let (lease, outer) = (set_lease(None), CONTEXT.with(|it| it.blocked_in.get()));
+    if let Some(lease) = &lease.0 {
+        debug_assert!(lease.activity.get() == Activity::Polling);
+        CONTEXT.with(|it| it.blocked_in.set(Some((lease.workers.id, lease.group()))));
+        lease.begin_blocking();
     }
-    let since = seat.0.as_ref().map_or(0, |seat| {
-        seat.vacate();
-        seat.shared.graveyard.note_blocked();
-        seat.shared.clock.now()
-    });
     Blocked {
-        since,
-        seat,
+        lease,
+        outer,
         _entered: set_entered(Entered::No),
     }
 }
 
 impl Drop for Blocked {
     fn drop(&mut self) {
-        if let Some(seat) = &self.seat.0 {
-            seat.shared.graveyard.note_unblocked();
-            seat.excuse(seat.shared.clock.now().saturating_sub(self.since));
+        CONTEXT.with(|context| context.blocked_in.set(self.outer));
+        if let Some(lease) = &self.lease.0 {
+            lease.end_blocking();
         }
     }
 }

@@ -1,179 +1,275 @@
 //! Workers with nothing to do: how they park, and when a peer wakes one.
 //!
-//! A worker always runs its own queue in the end, so no task depends on a peer being woken.
-//! These counts are hints that keep the workers busy, and a missed one is made up for at the
-//! busy worker's next chores.
+//! No task should wait behind a poll while a worker is parked. Whoever queues one looks for a
+//! sleeper afterwards. A worker that is about to park lists itself first, and then looks at its
+//! peers under their locks. So either it sees the task, or it is seen.
+//!
+//! One sleeper at a time is woken to search. If it finds work and sees more, it wakes the next.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
+use crossbeam::utils::CachePadded;
 use flyball_control::{Nanos, nanos};
 
-use super::Shared;
-use super::seat::{Activity, Seat};
-use crate::clock::END_OF_TIME;
+use super::lease::Activity;
+use super::{Lease, Worker, Workers};
 use crate::driver::Driver;
-use crate::sync::Mutex;
+use crate::sys::clock::END_OF_TIME;
+use crate::sys::signal::Signal;
+use crate::sys::sync::{self, Mutex};
+use crate::sys::thread::without_timer_slack;
+
+/// A sleeper watches a busy peer's timer if that is due within this time. The watchdog looks more
+/// often than that, and sees to later ones, so a program that is mostly idle wakes nobody for them.
+pub(super) const TIMER_HORIZON: Nanos = 6_000_000;
+
+/// It fires the timer once that is this late, which leaves the peer time to do so itself.
+const TIMER_GRACE: Nanos = 200_000;
+
+/// How soon a current-thread runtime asks again for a thread that the OS refused.
+const RETRY_INTERVAL: Nanos = 5_000_000;
 
 pub(super) struct Idle {
-    sleepers: Mutex<Vec<usize>>,
+    signals: Box<[Arc<Signal>]>,
+    sleepers: CachePadded<Mutex<Vec<usize>>>,
     /// Their number. While every worker is busy this is only read.
-    count: AtomicUsize,
+    count: sync::AtomicUsize,
     /// Whether one has been woken to look for work and has not yet looked.
-    searching: AtomicBool,
+    searching: sync::AtomicBool,
     /// Whether one waits in the driver.
     driver_attended: AtomicBool,
+    /// When one will wake to fire its peers' timers, if that is still to come.
+    timers_watched_at: AtomicU64,
 }
 
 impl Idle {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(signals: Box<[Arc<Signal>]>) -> Self {
         Self {
-            sleepers: Mutex::new(Vec::new()),
-            count: 0.into(),
-            searching: false.into(),
+            signals,
+            sleepers: Mutex::new(Vec::new()).into(),
+            count: sync::AtomicUsize::new(0),
+            searching: sync::AtomicBool::new(false),
             driver_attended: false.into(),
+            timers_watched_at: 0.into(),
         }
     }
 
-    fn join(&self, worker: usize) {
-        let mut sleepers = self.sleepers.lock();
-        sleepers.push(worker);
-        self.count.store(sleepers.len(), SeqCst);
+    pub(super) fn signal(&self, worker: usize) -> Arc<Signal> {
+        Arc::clone(&self.signals[worker])
     }
 
-    fn leave(&self, worker: usize) {
-        let mut sleepers = self.sleepers.lock();
-        match sleepers.iter().rposition(|&sleeper| sleeper == worker) {
-            Some(position) => drop(sleepers.remove(position)),
-            // A peer took it off the list, to search.
-            None => self.searching.store(false, SeqCst),
+    /// Gets a worker's attention, and a sleeper's too if it may be in a poll.
+    pub(super) fn tell(&self, worker: usize) {
+        if !self.signals[worker].raise() {
+            self.wake_one();
         }
-        self.count.store(sleepers.len(), SeqCst);
     }
-}
 
-impl Shared {
-    /// Wakes an idle worker to look for work, unless one is on its way.
+    /// Wakes a sleeper to look for work, unless one is on its way.
     #[inline(always)]
-    pub(super) fn wake_peer(&self) {
-        if self.idle.count.load(Relaxed) > 0 && !self.idle.searching.load(Relaxed) {
+    pub(super) fn wake_one(&self) {
+        if self.signals.len() > 1 && self.count.load(SeqCst) > 0 && !self.searching.load(SeqCst) {
             self.wake_sleeper();
         }
     }
 
     #[inline(never)]
     fn wake_sleeper(&self) {
-        let mut sleepers = self.idle.sleepers.lock();
-        if self.idle.searching.load(SeqCst) {
+        let mut sleepers = self.sleepers.lock();
+        if self.searching.load(SeqCst) {
             return;
         }
         let Some(worker) = sleepers.pop() else { return };
-        self.idle.searching.store(true, SeqCst);
-        self.idle.count.store(sleepers.len(), SeqCst);
+        self.searching.store(true, SeqCst);
+        self.count.store(sleepers.len(), SeqCst);
         drop(sleepers);
-        self.workers[worker].signal.raise();
+        self.signals[worker].raise();
     }
 
-    /// Before a long poll, has a peer see to the tasks and the I/O that would wait behind it.
-    #[inline]
-    pub(super) fn cover_for_long_poll(&self, backlog: usize) {
-        if backlog > 0 || self.driver().is_some() && !self.idle.driver_attended.load(Relaxed) {
-            self.wake_peer();
+    fn join(&self, worker: usize) {
+        let mut sleepers = self.sleepers.lock();
+        debug_assert!(!sleepers.contains(&worker));
+        sleepers.push(worker);
+        self.count.store(sleepers.len(), SeqCst);
+    }
+
+    /// Returns whether a peer had taken the worker off the list, to search.
+    fn leave(&self, worker: usize) -> bool {
+        let mut sleepers = self.sleepers.lock();
+        let position = sleepers.iter().rposition(|&sleeper| sleeper == worker);
+        match position {
+            Some(position) => drop(sleepers.remove(position)),
+            None => self.searching.store(false, SeqCst),
+        }
+        self.count.store(sleepers.len(), SeqCst);
+        position.is_none()
+    }
+}
+
+impl Workers {
+    /// Has a sleeper see to the timers that could wait behind a worker's poll. If that `is_long`,
+    /// also to the tasks and the I/O.
+    pub(super) fn cover(&self, index: usize, is_long: bool, now: Nanos) {
+        let (idle, worker) = (&self.idle, &self.all[index]);
+        let timer = worker.timers.not_before();
+        let is_unwatched =
+            || !(now..=timer + TIMER_GRACE).contains(&idle.timers_watched_at.load(Relaxed));
+        let is_unattended = || self.driver().is_some() && !idle.driver_attended.load(Relaxed);
+        if timer < now + TIMER_HORIZON && is_unwatched()
+            || is_long && (worker.backlog.load(Relaxed) > 0 || is_unattended())
+        {
+            idle.wake_one();
         }
     }
 }
 
-impl Seat {
+impl Lease {
+    pub(super) fn peers(&self) -> impl Iterator<Item = &Worker> {
+        let (before, rest) = self.workers.all.split_at(self.index);
+        rest[1..].iter().chain(before).map(|peer| &**peer)
+    }
+
+    /// Whether a peer seems to have work or a timer that another sleeper should see to.
+    pub(super) fn sees_waiting_work(&self) -> bool {
+        let has_work = |peer: &Worker| peer.backlog.load(Relaxed) > 0 || peer.signal.is_raised();
+        self.peers().any(has_work) || self.peers_timer(false).is_some()
+    }
+
+    /// When to fire the nearest timer of the busy peers, or of all.
+    fn peers_timer(&self, of_all: bool) -> Option<Nanos> {
+        let watched = self
+            .peers()
+            .filter(|peer| of_all || !peer.signal.is_parked());
+        let due = watched.map(|peer| peer.timers.not_before()).min()?;
+        (due < self.now.get() + TIMER_HORIZON).then(|| due + TIMER_GRACE)
+    }
+
     /// Finds work elsewhere, or else waits for some.
-    pub(super) fn rest(&self) {
-        let (shared, worker) = (&self.shared, self.worker());
-        if worker.signal.is_raised() || self.steal() {
+    pub(crate) fn rest(&self) {
+        let (workers, worker) = (&self.workers, &*self.worker);
+        if worker.signal.is_raised() || self.steal(false) || self.fire_late_timers() {
             return;
         }
         self.report_departed();
-        self.call_hook(shared.config.on_park.as_ref());
+        self.call_hook(workers.config.on_park.as_ref());
 
-        let has_peers = shared.workers.len() > 1;
+        let has_peers = workers.all.len() > 1;
         if has_peers {
-            shared.idle.join(self.index);
+            workers.idle.join(self.index);
         }
-        // Work that a peer queued before it could see this worker on the list brought no wake.
-        if !(has_peers && self.steal()) {
-            let mut core = worker.core.lock();
-            if core.scheduler.runnable() == 0 {
-                let release = core.scheduler.next_release();
-                core.stats.parks += 1;
-                drop(core);
-                self.park(release);
+        if !(has_peers && self.steal(true)) {
+            let state = worker.lock();
+            let due =
+                (state.scheduler.runnable() == 0).then(|| state.next_attention(self.now.get()));
+            drop(state);
+            if let Some(due) = due {
+                worker.parks_and_unparks.fetch_add(1, Relaxed);
+                self.park(due);
+                worker.parks_and_unparks.fetch_add(1, Relaxed);
             }
         }
-        if has_peers {
-            shared.idle.leave(self.index);
-        }
-        shared.monitor.note_activity();
-        self.call_hook(shared.config.on_unpark.as_ref());
+        self.was_asked
+            .set(has_peers && workers.idle.leave(self.index));
+        workers.watchdog.note_activity();
+        self.call_hook(workers.config.on_unpark.as_ref());
     }
 
-    fn park(&self, release: Option<Nanos>) {
-        let (shared, worker) = (&self.shared, self.worker());
-        let clock = &shared.clock;
-        let timeout = if clock.is_paused() {
-            let due = worker.timers.earliest().into_iter().chain(release).min();
-            let due = due.filter(|&due| due < END_OF_TIME);
-            if !clock.is_held() {
-                if self.skip_with_driver(due) {
-                    return;
-                }
-                if let Some(due) = due {
-                    return self.skip_to(due);
-                }
-            }
-            due.is_some_and(|due| due <= clock.now())
-                .then_some(Duration::ZERO)
-        } else {
-            let due = worker
-                .timers
-                .not_before()
-                .min(release.unwrap_or(Nanos::MAX));
-            (due < END_OF_TIME).then(|| Duration::from_nanos(due.saturating_sub(clock.now())))
-        };
-        if timeout == Some(Duration::ZERO) {
-            return;
-        }
+    fn fire_late_timers(&self) -> bool {
+        let now = self.now.get();
+        let late =
+            (self.peers()).find(|peer| peer.timers.not_before().saturating_add(TIMER_GRACE) <= now);
+        late.inspect(|peer| self.guarded(|| peer.timers.fire(now)))
+            .is_some()
+    }
 
+    fn park(&self, mut due: Nanos) {
+        let (workers, now) = (&self.workers, self.now.get());
+        if workers.clock.is_paused() {
+            return self.park_on_paused_clock(due);
+        }
+        due = due.min(workers.tidying.due_after(self.last_batch.get()));
+        if !workers.config.multi_thread && workers.threads.grow().is_err() {
+            due = due.min(now + RETRY_INTERVAL);
+        }
+        // A peer that has asked for this may be parked just now, and would only ask again.
+        let Some(watch) = self.peers_timer(self.was_asked.get()) else {
+            return self.wait_until(due);
+        };
+        let watched_at = &workers.idle.timers_watched_at;
+        watched_at.store(watch, Relaxed);
+        self.wait_until(due.min(watch));
+        let _ = watched_at.compare_exchange(watch, 0, Relaxed, Relaxed);
+    }
+
+    /// Waits for the signal, I/O or a timer, and until `due` at most.
+    pub(super) fn wait_until(&self, due: Nanos) {
+        let (due, start) = (due.min(self.worker.timers.not_before()), self.read_clock());
+        let timeout = (due < END_OF_TIME).then(|| due.saturating_sub(self.workers.clock.now()));
+        if timeout != Some(0) {
+            self.workers.pulses.expect(self.index, due);
+            self.wait(timeout.map(Duration::from_nanos));
+            let waited = self.read_clock().saturating_sub(start);
+            self.parked_time.set(self.parked_time.get() + waited);
+        }
+    }
+
+    fn wait(&self, timeout: Option<Duration>) {
         if !self.wait_in_driver(|driver| driver.park(timeout)) {
-            if timeout.is_some() {
-                sharpen_timers();
+            match timeout {
+                Some(_) => without_timer_slack(|| self.worker.signal.park(timeout)),
+                None => self.worker.signal.park(None),
             }
-            worker.signal.park(timeout);
         }
     }
 
     /// Calls `wait` unless the signal is raised. Returns `false` if the driver is not to be had.
     fn wait_in_driver(&self, wait: impl FnOnce(&dyn Driver)) -> bool {
-        let shared = &self.shared;
-        let Some(driver) = shared.driver() else {
+        let workers = &self.workers;
+        let Some(driver) = workers.driver() else {
             return false;
         };
-        let Some(_turn) = shared.driver_turn.try_lock() else {
+        let Some(_turn) = workers.driver_turn.try_lock() else {
             return false;
         };
         // Shutdown releases the driver under this lock.
-        if !shared.is_closing() {
-            shared.idle.driver_attended.store(true, Relaxed);
+        if !workers.is_closing() {
+            workers.idle.driver_attended.store(true, Relaxed);
             self.activity.set(Activity::Parked);
-            self.guarded(|| self.worker().signal.park_in(|| wait(driver)));
-            self.activity.set(Activity::Chores);
-            shared.idle.driver_attended.store(false, Relaxed);
+            self.guarded(|| self.worker.signal.park_in(|| wait(driver)));
+            self.activity.set(Activity::Maintaining);
+            workers.idle.driver_attended.store(false, Relaxed);
             self.defer_turn();
         }
         true
     }
 
+    fn park_on_paused_clock(&self, due: Nanos) {
+        let (clock, worker) = (&self.workers.clock, &*self.worker);
+        let due =
+            Some(due.min(worker.timers.earliest().unwrap_or(due))).filter(|&due| due < END_OF_TIME);
+        if !clock.is_held() {
+            if self.skip_with_driver(due) {
+                return;
+            }
+            if let Some(due) = due {
+                self.turn_driver(self.now.get(), true);
+                if !worker.signal.is_raised() && worker.lock().scheduler.runnable() == 0 {
+                    clock.advance_to(due);
+                }
+                return;
+            }
+        }
+        if due.is_none_or(|due| due > clock.now()) {
+            self.wait(None);
+        }
+    }
+
     /// Lets the driver say how far a paused clock moves towards `due`, if it wants a say.
     fn skip_with_driver(&self, due: Option<Nanos>) -> bool {
-        let clock = &self.shared.clock;
+        let clock = &self.workers.clock;
         let now = clock.now();
         let limit = due.map(|due| Duration::from_nanos(due.saturating_sub(now)));
         let mut skipped = Some(Duration::ZERO);
@@ -186,28 +282,5 @@ impl Seat {
             clock.advance_to(now.saturating_add(nanos(skipped)));
         }
         true
-    }
-
-    /// Moves a paused clock to `due`, unless something else has come up.
-    fn skip_to(&self, due: Nanos) {
-        let worker = self.worker();
-        self.turn_driver(self.now.get(), true);
-        if !worker.signal.is_raised() && worker.core.lock().scheduler.runnable() == 0 {
-            self.shared.clock.advance_to(due);
-        }
-    }
-}
-
-/// Stops Linux from delaying this thread's timeouts by its default slack of 50 µs.
-fn sharpen_timers() {
-    #[cfg(target_os = "linux")]
-    {
-        thread_local! {
-            static SHARPENED: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
-        }
-        if !SHARPENED.replace(true) {
-            // If this is refused, timers are only less precise.
-            let _ = rustix::thread::set_current_timer_slack(Some(std::num::NonZeroU64::MIN));
-        }
     }
 }

@@ -1,143 +1,175 @@
-//! The executor: workers, their run queues, and the threads that man them.
+//! The workers: their run queues, and how threads take turns at them.
 //!
-//! A worker is a [`Core`](core::Core) behind a lock, with an inbox, timers and a signal. A thread
-//! runs a worker from a [`Seat`](seat::Seat). It holds the lock between polls and never during
-//! one, so while a poll runs, a thief can take tasks and the monitor can give the whole worker to
-//! another thread. Nobody else takes the lock in the steady state, so it is never contended.
+//! A worker is a [`State`] behind a lock, with an inbox, timers and a signal. A thread runs it on a
+//! [`Lease`]. It holds the lock between polls and never during one, so while a poll runs, a thief
+//! can take tasks and another thread can take the whole worker: see [`hand_over`]. Nobody else
+//! takes the lock in the steady state. Code outside this module never does.
 //!
-//! Locks nest in one order: a core, then its inbox or the table of groups. Only the monitor
-//! ever holds two cores, so it cannot meet a thread that took them in the other order.
+//! Locks nest in one order: one worker's state, then one detached poll's record, then any other.
 
-mod balance;
-mod block_on;
+mod closing;
 mod config;
 pub(crate) mod context;
-mod core;
-mod crew;
-mod groups;
+mod counters;
+mod detached;
+mod hand_over;
 mod idle;
-mod in_poll;
-mod lock;
-#[cfg(all(test, flyball_loom))]
-mod models;
-mod monitor;
-#[cfg(all(feature = "inspect", unix))]
-mod observer;
-#[cfg(feature = "trace")]
-mod recorder;
+mod inbox;
+mod lease;
+mod migration;
+mod policies;
 #[cfg(feature = "trace")]
 mod recording;
 mod run;
-mod seat;
-mod shutdown;
+mod slices;
 mod stall;
-mod stats;
-mod steal;
+mod state;
 mod submit;
 mod survey;
+mod upkeep;
+mod watch;
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::{Arc, OnceLock, Weak, atomic};
 
 use crossbeam::utils::CachePadded;
 use flyball_control::Nanos;
 
-pub(crate) use self::config::{Config, Policies};
-use self::core::Core;
-use self::crew::Crew;
-pub(crate) use self::groups::GroupSettings;
-use self::groups::GroupTable;
+use self::closing::CancelQueue;
+pub(crate) use self::config::Config;
+pub use self::config::Preemption;
+pub(crate) use self::counters::budget;
+use self::detached::DetachedPolls;
 use self::idle::Idle;
-pub(crate) use self::in_poll::{is_last_poll, run_nested_polls, slot_is_over};
-use self::lock::Lock;
-use self::monitor::Monitor;
+use self::inbox::Inbox;
+pub(crate) use self::lease::Lease;
+pub(crate) use self::policies::Policies;
+pub use self::policies::Runnable;
 #[cfg(feature = "trace")]
 pub(crate) use self::recording::{Event, Recording};
-use self::shutdown::Graveyard;
+#[cfg(all(test, flyball_loom))]
+pub(crate) use self::run::Tasks;
+pub(crate) use self::run::{Batch, Poller};
 pub use self::stall::Stall;
-use self::submit::Inbox;
-use crate::blocking::Pool;
-use crate::clock::Clock;
-use crate::driver::Driver;
-use crate::signal::Signal;
-use crate::sync::{AtomicBool, Mutex};
+use self::stall::StallReports;
+use self::state::State;
+use self::upkeep::Tidying;
+use self::watch::WatchdogBell;
+use crate::driver::{Driver, call_through};
+use crate::group::GroupTable;
+use crate::sys::clock::Clock;
+use crate::sys::poll_thread::Pulses;
+use crate::sys::signal::{Signal, Unpark};
+use crate::sys::sync::{AtomicBool, AtomicU64, Mutex, SpinGuard, SpinLock};
+use crate::threads::{Host, Pool};
 use crate::timers::Timers;
 
-/// Everything that a runtime's threads and handles share.
-pub(crate) struct Shared {
+/// A runtime's workers, and what they share.
+pub(crate) struct Workers {
     pub(crate) id: u64,
     pub(crate) config: Config,
     pub(crate) clock: Arc<Clock>,
-    pub(crate) workers: Box<[Arc<Worker>]>,
-    pub(crate) default_group: Arc<GroupSettings>,
-    pub(crate) blocking: Pool,
-    pub(crate) periodic_loads: Mutex<Vec<PeriodicLoad>>,
+    pub(crate) groups: GroupTable,
+    pub(crate) threads: Arc<Pool>,
+    pub(crate) cancels: CancelQueue,
+    pub(crate) watchdog: WatchdogBell,
+    all: Box<[Arc<Worker>]>,
     /// τr°.
-    round: std::sync::atomic::AtomicU64,
-    groups: GroupTable,
-    idle: CachePadded<Idle>,
+    round: atomic::AtomicU64,
+    idle: Arc<Idle>,
     /// Held by the thread that is inside the driver. It says when the next turn is allowed.
     driver_turn: CachePadded<Mutex<Nanos>>,
-    crew: Crew,
-    monitor: Monitor,
-    driving: block_on::Driving,
+    detached: DetachedPolls,
+    pulses: Arc<Pulses>,
+    preemption_failure: OnceLock<&'static str>,
+    /// The number of listed tasks that only stand for a `block_on` or a blocking job.
+    proxies: atomic::AtomicUsize,
+    stall_reports: StallReports,
+    tidying: Tidying,
     closing: AtomicBool,
-    graveyard: Graveyard,
 }
 
-pub(crate) struct Worker {
-    core: Lock<Core>,
-    /// The core's generation, which a poll can read without the lock. It is written under it.
-    generation: crate::sync::AtomicU64,
-    /// The scheduler's backlog as of the last change: a hint for thieves and checkpoints.
-    backlog: std::sync::atomic::AtomicUsize,
+struct Worker {
+    state: SpinLock<State>,
+    /// Counts the changes of holder. It is written under the lock, and a poll reads it without.
+    generation: AtomicU64,
+    /// The scheduler's backlog as of the last change: a hint for thieves.
+    backlog: atomic::AtomicUsize,
     inbox: CachePadded<Mutex<Inbox>>,
-    pub(crate) timers: Arc<Timers>,
-    pub(crate) signal: Arc<Signal>,
+    timers: Arc<Timers>,
+    signal: Arc<Signal>,
+    /// Whether a detached poll has returned, or has entered or left `block_in_place`.
+    has_news: AtomicBool,
+    /// What the worker's own thread waits on, to have it back.
+    homecoming: Signal,
+    parks_and_unparks: atomic::AtomicU64,
+    stalls: atomic::AtomicU64,
 }
 
-/// The periodic tasks admitted to one worker.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct PeriodicLoad {
-    pub(crate) tasks: usize,
-    /// The fraction of the worker that they declare.
-    pub(crate) declared: f64,
+impl Worker {
+    #[inline(always)]
+    fn lock(&self) -> SpinGuard<'_, State> {
+        self.state
+            .try_lock()
+            .unwrap_or_else(|| self.wait_for_lock())
+    }
+
+    #[cold]
+    fn wait_for_lock(&self) -> SpinGuard<'_, State> {
+        policies::forbid_waiting();
+        self.state.lock()
+    }
+
+    fn bring_news(&self) {
+        self.has_news.store(true, Release);
+        self.signal.raise();
+    }
 }
 
-pub(crate) fn next_runtime_id() -> u64 {
-    static NEXT: std::sync::atomic::AtomicU64 = std::sync::atomic::AtomicU64::new(1);
-    NEXT.fetch_add(1, Relaxed)
-}
-
-impl Shared {
-    pub(crate) fn new(config: Config) -> Arc<Self> {
+impl Workers {
+    pub(crate) fn new(id: u64, config: Config, host: Weak<dyn Host>) -> Arc<Self> {
         let clock = Arc::new(Clock::new(config.start_paused));
+        let unpark = |driver: Arc<dyn Driver>| Box::new(move || driver.unpark()) as Unpark;
+        let signal = |_| Arc::new(Signal::new(config.driver.clone().map(unpark)));
+        let idle = Arc::new(Idle::new((0..config.workers).map(signal).collect()));
         let worker = |index| {
-            let signal = Arc::new(Signal::new(config.driver.clone()));
+            let told = Arc::clone(&idle);
             Arc::new(Worker {
-                core: Lock::new(Core::new(index, &config)),
-                generation: crate::sync::AtomicU64::new(0),
+                state: SpinLock::new(State::new(index, &config)),
+                generation: AtomicU64::new(0),
                 backlog: 0.into(),
                 inbox: CachePadded::new(Mutex::new(Inbox::default())),
-                timers: Arc::new(Timers::new(Arc::clone(&clock), Arc::clone(&signal))),
-                signal,
+                timers: Arc::new(Timers::new(Arc::clone(&clock), move || told.tell(index))),
+                signal: idle.signal(index),
+                has_news: AtomicBool::new(false),
+                homecoming: Signal::new(None),
+                parks_and_unparks: 0.into(),
+                stalls: 0.into(),
             })
         };
+        let (settings, most_blocking) = (config.threads.clone(), config.max_blocking_threads);
         Arc::new(Self {
-            id: next_runtime_id(),
-            workers: (0..config.workers).map(worker).collect(),
-            default_group: Arc::new(GroupSettings::default_group()),
-            blocking: Pool::new(config.max_blocking_threads, config.keep_alive),
-            periodic_loads: Mutex::new(vec![PeriodicLoad::default(); config.workers]),
+            id,
+            all: (0..config.workers).map(worker).collect(),
+            groups: GroupTable::new(),
+            threads: Arc::new(Pool::new(
+                (id, host),
+                settings,
+                most_blocking,
+                config.keep_alive,
+            )),
+            cancels: CancelQueue::new(),
+            watchdog: WatchdogBell::new(),
             round: config.round.into(),
-            groups: GroupTable::default(),
-            idle: CachePadded::new(Idle::new()),
+            idle,
             driver_turn: CachePadded::new(Mutex::new(0)),
-            crew: Crew::new(),
-            monitor: Monitor::new(),
-            driving: block_on::Driving::new(),
+            detached: DetachedPolls::new(),
+            pulses: Arc::new(Pulses::new(Arc::clone(&clock), config.workers)),
+            preemption_failure: OnceLock::new(),
+            proxies: 0.into(),
+            stall_reports: StallReports::default(),
+            tidying: Tidying::new(),
             closing: AtomicBool::new(false),
-            graveyard: Graveyard::new(),
             clock,
             config,
         })
@@ -148,8 +180,17 @@ impl Shared {
         self.config.driver.as_deref()
     }
 
-    fn is_closing(&self) -> bool {
+    pub(crate) fn is_closing(&self) -> bool {
         self.closing.load(Acquire)
+    }
+
+    fn preempts(&self) -> bool {
+        self.config.preemption != Preemption::Off && self.preemption_failure().is_none()
+    }
+
+    /// Why preemption has been given up, if it has.
+    pub(crate) fn preemption_failure(&self) -> Option<&'static str> {
+        self.preemption_failure.get().copied()
     }
 
     pub(crate) fn round(&self) -> Nanos {
@@ -158,65 +199,37 @@ impl Shared {
 
     pub(crate) fn set_round(&self, round: Nanos) {
         self.round.store(round, Relaxed);
-        for worker in &self.workers {
-            worker.core.lock().scheduler.set_target(self.round());
+        for worker in &self.all {
+            worker.lock().scheduler.set_target(self.round());
         }
     }
 
-    /// The number of tasks that have been spawned and have not ended.
-    pub(crate) fn alive_tasks(&self) -> usize {
-        let count = |worker: &Arc<Worker>| {
-            let core = worker.core.lock();
-            (
-                core.registry.len() + worker.inbox.lock().spawned(),
-                core.departed.len(),
-            )
-        };
-        let (listed, ended) = self
-            .workers
-            .iter()
-            .map(count)
-            .fold((0, 0), |sum, next| (sum.0 + next.0, sum.1 + next.1));
-        listed.saturating_sub(ended + self.driving.proxies())
+    /// The timers of the worker that is nearest to this thread.
+    #[inline]
+    pub(crate) fn timers(&self) -> &Arc<Timers> {
+        &self.all[self.nearest()].timers
     }
 
-    /// The number of tasks that other threads have sent and no worker has taken in yet.
-    pub(crate) fn inbox_depth(&self) -> usize {
-        self.workers
-            .iter()
-            .map(|worker| worker.inbox.lock().len())
-            .sum()
-    }
-
-    /// A worker's poll time so far, and how often it has parked.
-    pub(crate) fn activity(&self, worker: usize) -> (Nanos, u64) {
-        let core = self.workers[worker].core.lock();
-        (core.stats.busy, core.stats.parks)
+    /// Has the worker of a runtime that has only one look again at the clock and the pool.
+    pub(crate) fn rouse_only_worker(&self) {
+        self.all[0].signal.raise();
     }
 
     /// Calls `body` inside one of the driver's wrappers, or as it is with no driver.
-    fn wrapped<R>(&self, wrap: fn(&dyn Driver, &mut dyn FnMut()), body: impl FnOnce() -> R) -> R {
-        let Some(driver) = self.driver() else {
-            return body();
-        };
-        let (mut body, mut result) = (Some(body), None);
-        wrap(driver, &mut || result = body.take().map(|body| body()));
-        result.expect("a driver calls the body that it is given, once")
-    }
-
-    /// Runs `body` with this as the thread's current runtime.
-    pub(crate) fn in_context<R>(self: &Arc<Self>, body: impl FnOnce() -> R) -> R {
-        let _current = context::set_runtime(self);
-        self.wrapped(<dyn Driver>::enter, body)
-    }
-
-    pub(crate) fn allow_blocking<R>(&self, body: impl FnOnce() -> R) -> R {
-        self.wrapped(<dyn Driver>::allow_blocking, body)
+    pub(crate) fn wrapped<R>(
+        &self,
+        wrap: fn(&dyn Driver, &mut dyn FnMut()),
+        body: impl FnOnce() -> R,
+    ) -> R {
+        match self.driver() {
+            Some(driver) => call_through(|body| wrap(driver, body), body),
+            None => body(),
+        }
     }
 
     /// Calls `poll_next` until it returns `false`.
     #[inline(always)]
-    fn run_polls(&self, mut poll_next: impl FnMut() -> bool) {
+    pub(crate) fn run_polls(&self, mut poll_next: impl FnMut() -> bool) {
         match self.driver() {
             Some(driver) => driver.run_polls(&mut poll_next),
             None => without_driver(&mut poll_next),

@@ -5,10 +5,14 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
+use flyball_control::scheduler::{Accounted, Task};
 use flyball_control::{Nanos, Round};
 
-use super::groups::GroupSettings;
-use crate::raw::Id;
+use super::Workers;
+use super::counters::budget;
+use super::state::State;
+use crate::group::GroupSettings;
+use crate::raw::{Id, Runnable};
 
 pub(crate) struct Recording {
     /// In the order in which they ended.
@@ -18,8 +22,10 @@ pub(crate) struct Recording {
 }
 
 pub(crate) enum Event {
+    /// A poll, or a slice of one.
     Poll {
         used: Nanos,
+        is_preempted: bool,
         task: Id,
         name: Option<Arc<str>>,
         location: &'static Location<'static>,
@@ -31,7 +37,7 @@ pub(crate) enum Event {
 }
 
 impl Recording {
-    pub(super) fn new(capacity: usize) -> Self {
+    fn new(capacity: usize) -> Self {
         Self {
             events: VecDeque::with_capacity(capacity),
             dropped: 0,
@@ -39,11 +45,69 @@ impl Recording {
         }
     }
 
-    pub(super) fn push(&mut self, now: Nanos, event: Event) {
+    fn push(&mut self, now: Nanos, event: Event) {
         if self.events.len() == self.capacity {
             self.events.pop_front();
             self.dropped += 1;
         }
         self.events.push_back((now, event));
+    }
+}
+
+impl State {
+    #[cold]
+    pub(super) fn trace_poll(
+        &mut self,
+        task: &mut Runnable,
+        used: Nanos,
+        is_preempted: bool,
+        now: Nanos,
+    ) {
+        let Some(recording) = &mut self.recording else {
+            return;
+        };
+        let queue = self.scheduler.group(task.lane());
+        let poll = Event::Poll {
+            used,
+            is_preempted,
+            task: task.info().id,
+            name: task.info().name().cloned(),
+            location: task.info().location,
+            group: queue.map(|queue| Arc::clone(queue.settings())),
+            budget: budget(task.account().budget()),
+        };
+        recording.push(now, poll);
+    }
+
+    /// Records the last round, and the budgets of the groups that have work.
+    pub(super) fn trace_round(&mut self, now: Nanos) {
+        let (Some(recording), Some(round)) = (&mut self.recording, self.counters.last_round) else {
+            return;
+        };
+        recording.push(now, Event::Round(round));
+        for lane in self
+            .scheduler
+            .lanes_from(0, now)
+            .filter(|lane| lane.tasks > 0)
+        {
+            if let Some(budget) = budget(lane.budget) {
+                let group = Arc::clone(lane.group.settings());
+                recording.push(now, Event::GroupBudget(group, budget));
+            }
+        }
+    }
+}
+
+impl Workers {
+    /// Gives each worker an empty recording of `capacity` events, or none, and returns those that
+    /// they had.
+    pub(crate) fn swap_recordings(&self, capacity: Option<usize>) -> Option<Vec<Recording>> {
+        let mut before = Vec::new();
+        for worker in &self.all {
+            let empty = capacity.map(Recording::new).map(Box::new);
+            let old = std::mem::replace(&mut worker.lock().recording, empty);
+            before.push(old.map(|recording| *recording));
+        }
+        before.into_iter().collect()
     }
 }

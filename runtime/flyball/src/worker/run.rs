@@ -1,27 +1,29 @@
-//! A worker's loop: chores, a batch of polls, and rest when there is nothing to poll.
+//! A worker's loop: maintenance, a batch of polls, and a park when there is nothing to poll.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::time::Duration;
 
 use flyball_control::scheduler::{Accounted, Outcome};
+use flyball_control::tuning::SLICE;
 use flyball_control::{Nanos, nanos};
 
-use super::core::Core;
-use super::lock::Guard;
-use super::seat::{Activity, Seat};
-use super::stats::Polling;
-use crate::raw::{Polled, Runnable, contain_panic};
-use crate::threads::Hook;
+use super::Lease;
+use super::idle::TIMER_HORIZON;
+use super::inbox::Reason;
+use super::lease::Activity;
+use super::state::{Running, State};
+use crate::raw::{Loan, Polled, Receipt, Runnable, contain_panic};
+use crate::sys::sync::SpinGuard;
 
 /// A busy worker looks at I/O and at its peers this often. A look costs about a microsecond.
-const CHORE_INTERVAL: Nanos = 50_000;
+const TURN_INTERVAL: Nanos = 50_000;
 
 /// After a batch in which no task yielded, with at least [`LONG_QUEUE`] still waiting, what the
 /// driver wakes would mostly wait behind those anyway. So it is turned this much less often.
-const QUEUED_CHORE_INTERVAL: Nanos = 4 * CHORE_INTERVAL;
+const QUEUED_TURN_INTERVAL: Nanos = 4 * TURN_INTERVAL;
 const LONG_QUEUE: usize = 4;
 
-/// Chores also follow this many polls, since polls on a virtual clock may take no time.
+/// Maintenance also follows this many polls, since polls on a virtual clock may take no time.
 const LONGEST_BATCH: u32 = 4096;
 
 /// The longest that the driver's own tasks can put off its next turn.
@@ -32,8 +34,11 @@ const LONGEST_DRIVER_PAUSE: Nanos = 100_000_000;
 const LONG_POLL: f32 = 50_000.0;
 
 /// How the loop polls a task. A `block_on` puts its own future in the place of one of them.
-pub(super) trait Poller {
-    fn poll(&mut self, task: &mut Runnable) -> Polled;
+pub(crate) trait Poller {
+    #[inline(always)]
+    fn poll(&mut self, loan: Loan) -> Receipt {
+        loan.poll()
+    }
 
     /// Whether the batch should end after this poll.
     fn wants_control(&self) -> bool {
@@ -49,94 +54,85 @@ pub(super) trait Poller {
 }
 
 /// Polls each task's own future.
-pub(super) struct Tasks;
+pub(crate) struct Tasks;
 
-impl Poller for Tasks {
-    #[inline(always)]
-    fn poll(&mut self, task: &mut Runnable) -> Polled {
-        task.poll()
-    }
-}
+impl Poller for Tasks {}
 
 /// Why a batch ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Batch {
-    /// Chores are due, or the poller wants control.
+pub(crate) enum Batch {
+    /// Maintenance is due, or the poller wants control.
     Paused,
     /// There is nothing to poll.
     Empty,
+    /// The next task is in a poll on another thread.
+    Detached,
     /// The worker has another thread, or has shut down.
-    Unseated,
+    Lost,
 }
 
-/// A poll that has ended and is still to be charged.
-pub(super) struct Ended {
-    pub(super) task: Runnable,
-    pub(super) used: Nanos,
-    pub(super) outcome: Outcome,
-    pub(super) now: Nanos,
+#[inline(always)]
+pub(super) fn outcome(polled: Polled, interrupted: bool) -> Outcome {
+    match (polled, interrupted) {
+        (Polled::Yielded, false) => Outcome::Yielded,
+        (Polled::Yielded, true) => Outcome::Interrupted,
+        (Polled::Blocked, _) => Outcome::Blocked,
+        (Polled::Complete, _) => Outcome::Finished,
+    }
 }
 
-impl Seat {
+impl Lease {
     /// Runs the worker until this thread loses it.
     pub(super) fn run(&self) {
-        while !self.shared.is_closing() {
-            self.do_chores(false);
+        while !self.workers.is_closing() {
+            self.maintain(false);
             match self.poll_batch(&mut Tasks) {
                 Batch::Paused => {}
                 Batch::Empty => self.rest(),
-                Batch::Unseated => return,
+                Batch::Detached => self.oversee(),
+                Batch::Lost => return,
             }
         }
     }
 
-    /// Runs user code outside a task. Its panic goes to the caller of `block_on` if the worker
-    /// has one, and otherwise no further.
-    pub(super) fn guarded(&self, body: impl FnOnce()) {
-        if self.shared.config.multi_thread {
-            contain_panic(body)
-        } else {
-            body()
-        }
-    }
-
     /// Looks at I/O if that is due or `forced`, and fires timers.
-    pub(super) fn do_chores(&self, forced: bool) {
-        self.activity.set(Activity::Chores);
+    pub(crate) fn maintain(&self, forced: bool) {
+        let workers = &self.workers;
+        self.activity.set(Activity::Maintaining);
         self.expects_long_poll.set(false);
         let mut now = self.synchronise();
-        if forced || now >= self.next_turn.get() || self.shared.clock.is_paused() {
+        workers.pulses.expect(self.index, now);
+        if forced || now >= self.next_turn.get() || workers.clock.is_paused() {
             let is_queued =
-                self.is_draining.take() && self.worker().backlog.load(Relaxed) >= LONG_QUEUE;
-            self.next_turn.set(
-                now + if is_queued {
-                    QUEUED_CHORE_INTERVAL
-                } else {
-                    CHORE_INTERVAL
-                },
-            );
-            if self.shared.driver().is_some() {
+                self.is_draining.take() && self.worker.backlog.load(Relaxed) >= LONG_QUEUE;
+            let interval = if is_queued {
+                QUEUED_TURN_INTERVAL
+            } else {
+                TURN_INTERVAL
+            };
+            self.next_turn.set(now + interval);
+            if workers.driver().is_some() {
                 self.turn_driver(now, forced);
                 now = self.synchronise();
             }
             self.report_departed();
         }
-        if self.worker().timers.not_before() <= now {
-            self.guarded(|| self.worker().timers.fire(now));
+        workers.tidy_if_due(now);
+        if self.worker.timers.not_before() <= now {
+            self.guarded(|| self.worker.timers.fire(now));
         }
     }
 
     /// Delivers I/O events, unless another thread is doing so.
     pub(super) fn turn_driver(&self, now: Nanos, forced: bool) {
+        let workers = &self.workers;
         let (Some(driver), Some(mut allowed_from)) =
-            (self.shared.driver(), self.shared.driver_turn.try_lock())
+            (workers.driver(), workers.driver_turn.try_lock())
         else {
             return;
         };
         // Shutdown releases the driver under this lock.
-        if self.shared.is_closing()
-            || now < *allowed_from && !forced && !self.shared.clock.is_paused()
-        {
+        if workers.is_closing() || now < *allowed_from && !forced && !workers.clock.is_paused() {
             return;
         }
         let mut own_tasks = Duration::ZERO;
@@ -144,168 +140,209 @@ impl Seat {
         let was_allowed_from = std::mem::take(&mut *allowed_from);
         if !own_tasks.is_zero() {
             // The groups here get their weight times what the driver's tasks just had.
-            let weight = self.worker().core.lock().scheduler.competing_weight();
+            let weight = self.worker.lock().scheduler.competing_weight();
             let pause = ((nanos(own_tasks) as f64 * weight) as Nanos).min(LONGEST_DRIVER_PAUSE);
             // A turn comes only between polls. What this one was late by comes off the next pause.
             let lateness = match was_allowed_from {
                 0 => 0,
                 due => now.saturating_sub(due),
             };
-            *allowed_from = self.shared.clock.now() + pause.saturating_sub(lateness);
+            *allowed_from = workers.clock.now() + pause.saturating_sub(lateness);
         }
     }
 
     /// Notes that the driver has just delivered its events.
     pub(super) fn defer_turn(&self) {
-        self.next_turn.set(self.read_clock() + CHORE_INTERVAL);
+        self.next_turn.set(self.read_clock() + TURN_INTERVAL);
     }
 
-    pub(super) fn call_hook(&self, hook: Option<&Hook>) {
-        if let Some(hook) = hook {
-            self.guarded(|| hook());
-        }
-    }
-
-    /// Polls tasks until chores are due or none is left.
-    pub(super) fn poll_batch(&self, poller: &mut impl Poller) -> Batch {
-        let (shared, worker) = (&self.shared, self.worker());
+    /// Takes in what has happened since the last batch, and picks the first task of the next.
+    fn begin_batch(&self) -> Result<Loan, Batch> {
+        let (workers, worker) = (&self.workers, &*self.worker);
         let raised = worker.signal.is_raised() && worker.signal.lower();
         // The signal may have been for shutdown, which is not looked for again before a park.
-        if raised && shared.is_closing() {
-            return Batch::Unseated;
+        if raised && workers.is_closing() {
+            return Err(Batch::Lost);
         }
-        let mut core = worker.core.lock();
-        if !self.is_valid() {
-            return Batch::Unseated;
-        }
+        let mut state = self.lock().ok_or(Batch::Lost)?;
+        let now = self.now.get();
         if raised {
-            shared.open_inbox(self.index, &mut core, self.now.get());
+            workers.open_inbox(&mut state, now);
+            if worker.has_news.load(Relaxed) && worker.has_news.swap(false, Acquire) {
+                state.absent.tend_soon();
+            }
         }
-        // The first task is not charged for the chores.
-        self.now.set(self.read_clock());
-        let mut next = self.pick(core);
-        if next.is_none() {
-            return Batch::Empty;
+        if self.hand_back_if_asked(&mut state) {
+            return Err(Batch::Lost);
         }
-        if worker.backlog.load(Relaxed) > 0 {
-            shared.wake_peer();
-        }
+        state.tend_absent_if_due(workers, now);
+        state.review_if_due(workers, now);
+        state.watch.keep_baseline(self.parked_time.take(), now);
+        let is_alert = state.watch.is_alert(now);
 
+        // The first task is not charged for all that.
+        self.now.set(self.read_clock());
+        let loan = self.pick(state)?;
+        self.last_batch.set(now);
+        if worker.backlog.load(Relaxed) > 0 || self.was_asked.take() && self.sees_waiting_work() {
+            workers.idle.wake_one();
+        }
+        if is_alert {
+            self.set_alarm();
+        } else {
+            self.thread.set_prompt(false);
+        }
+        Ok(loan)
+    }
+
+    /// Polls tasks until maintenance is due or none is left.
+    pub(crate) fn poll_batch(&self, poller: &mut impl Poller) -> Batch {
+        let (workers, worker) = (&self.workers, &*self.worker);
+        let mut next = match self.begin_batch() {
+            Ok(loan) => Some(loan),
+            Err(batch) => return batch,
+        };
+        let long_poll = SLICE.min(nanos(workers.config.stall_threshold));
         let mut batch = Batch::Paused;
         let mut polls_left = LONGEST_BATCH;
         self.activity.set(Activity::Polling);
         self.is_draining.set(true);
-        shared.run_polls(|| {
-            let Some(mut task) = next.take() else {
+        workers.run_polls(|| {
+            let Some(loan) = next.take() else {
                 return false;
             };
-            let polled = poller.poll(&mut task);
-            let mut ended = self.stop_timing(task, polled);
-            let now = ended.now;
-
-            let mut core = worker.core.lock();
-            if !self.is_valid() {
-                self.return_absent(core, ended);
-                batch = Batch::Unseated;
+            let receipt = poller.poll(loan);
+            // The clock is read once for each poll: this one's end is the next one's start.
+            let (now, interrupted) = (self.read_clock(), self.interrupted.take());
+            self.now.set(now);
+            let Some(mut state) = self.lock() else {
+                workers.come_back(&self.thread, receipt, interrupted);
+                batch = Batch::Lost;
+                return false;
+            };
+            let running = state.running.take().expect("only the holder ends its poll");
+            let (mut task, polled) = running.task.take_back(receipt);
+            let (mut used, outcome) = (
+                now.saturating_sub(running.since),
+                outcome(polled, interrupted),
+            );
+            state.record_piece(&mut task, used, false, now);
+            state.record_poll(&mut task, used);
+            if used >= long_poll {
+                used = self.price_long_poll(&mut state, &task, used, running.is_reported);
+            }
+            if state.eviction.is_some() || outcome == Outcome::Yielded && poller.holds_back(&task) {
+                self.complete_specially(state, task, used, outcome, poller);
                 return false;
             }
-            core.polling = None;
-            core.record(&mut ended.task, ended.used, now);
-            if core.eviction.is_some()
-                || ended.outcome == Outcome::Yielded && poller.holds_back(&ended.task)
-            {
-                self.complete_specially(core, ended, poller);
-                return false;
-            }
-            if matches!(ended.outcome, Outcome::Yielded | Outcome::Interrupted) {
+            if polled == Polled::Yielded {
                 self.is_draining.set(false);
             }
-            core.complete(ended.task, ended.used, ended.outcome, now);
+            state.complete(task, used, outcome, now);
 
             polls_left -= 1;
             // With nothing left to poll, the wait for I/O serves as the look at it.
             if now >= worker.timers.not_before()
-                || now >= self.next_turn.get() && core.scheduler.runnable() > 0
+                || now >= self.next_turn.get() && state.scheduler.runnable() > 0
                 || polls_left == 0
                 || worker.signal.is_raised()
                 || poller.wants_control()
             {
                 return false;
             }
-            next = self.pick(core);
-            if next.is_none() {
-                batch = Batch::Empty;
-            }
+            next = self.pick(state).map_err(|end| batch = end).ok();
             next.is_some()
         });
-        self.activity.set(Activity::Chores);
+        self.activity.set(Activity::Maintaining);
         self.expects_long_poll.set(false);
         if polls_left == 0 {
             self.next_turn.set(0);
+        }
+        if let Some(stall) = self.unreported.take() {
+            workers.report_stall(&stall);
         }
         batch
     }
 
     /// Takes the next task, and gets ready to poll it.
     #[inline(always)]
-    fn pick(&self, mut core: Guard<'_, Core>) -> Option<Runnable> {
-        let now = self.now.get();
-        let picked = core.scheduler.pick(now);
-        let backlog = core.scheduler.backlog();
-        self.worker().backlog.store(backlog, Relaxed);
-        let mut task = picked?;
-        core.polling = Some(Polling {
-            task: task.info().id,
-            placement: *task.placement(),
-            since: now,
-        });
-        if core.scheduler.has_round() {
-            self.report_round(core);
-        } else {
-            drop(core);
+    fn pick(&self, mut state: SpinGuard<'_, State>) -> Result<Loan, Batch> {
+        let picked = state.scheduler.pick(self.now.get());
+        let backlog = state.scheduler.backlog();
+        self.worker.backlog.store(backlog, Relaxed);
+        if state.loose.is_some() {
+            self.give_way(&mut state, picked.as_ref());
         }
-
-        self.slot_end.set(None);
-        self.lane.set(task.info().lane);
+        let mut task = picked.ok_or(Batch::Empty)?;
+        let since = self.now.get();
         let expects_long_poll = task.account().last_poll() >= LONG_POLL;
         self.expects_long_poll.set(expects_long_poll);
-        if expects_long_poll {
-            self.shared.cover_for_long_poll(backlog);
+        self.slot_end.set(None);
+        self.group.set(task.info().group);
+        let picked = match task.lend() {
+            Ok((task, loan)) => {
+                state.running = Some(Running {
+                    task,
+                    since,
+                    blocking_since: None,
+                    is_overdue: false,
+                    is_reported: false,
+                });
+                Ok(loan)
+            }
+            Err(task) => {
+                state.overseen = Some((task, since));
+                Err(Batch::Detached)
+            }
+        };
+        if state.scheduler.has_round() {
+            self.report_round(state);
+        } else {
+            drop(state);
         }
-        Some(task)
+        if expects_long_poll || self.worker.timers.not_before() < since + TIMER_HORIZON {
+            self.workers.cover(self.index, expects_long_poll, since);
+        }
+        picked
     }
 
     #[cold]
-    fn report_round(&self, mut core: Guard<'_, Core>) {
-        let round = core.scheduler.take_round();
-        core.stats.last_round = round;
+    fn report_round(&self, mut state: SpinGuard<'_, State>) {
+        let round = state.scheduler.take_round();
+        state.counters.last_round = round;
         #[cfg(feature = "trace")]
-        core.trace_round(self.now.get());
-        drop(core);
-        if let (Some(hook), Some(round)) = (&self.shared.config.on_round, round) {
+        state.trace_round(self.now.get());
+        drop(state);
+        if let (Some(hook), Some(round)) = (&self.workers.config.on_round, round) {
             contain_panic(|| hook(self.index, &round));
         }
     }
 
-    /// Reads the clock, once for each poll: this poll's end is the next one's start.
-    #[inline(always)]
-    pub(super) fn stop_timing(&self, task: Runnable, polled: Polled) -> Ended {
-        let now = self.read_clock();
-        let used = now
-            .saturating_sub(self.now.replace(now))
-            .saturating_sub(self.excused.take());
-        let outcome = match (polled, self.interrupted.take()) {
-            (Polled::Yielded, false) => Outcome::Yielded,
-            (Polled::Yielded, true) => Outcome::Interrupted,
-            (Polled::Blocked, _) => Outcome::Blocked,
-            (Polled::Complete, _) => Outcome::Finished,
-        };
-        Ended {
-            task,
-            used,
-            outcome,
-            now,
+    /// Returns what to charge for a poll that took `used` by the wall clock.
+    #[cold]
+    fn price_long_poll(
+        &self,
+        state: &mut State,
+        task: &Runnable,
+        used: Nanos,
+        is_reported: bool,
+    ) -> Nanos {
+        let (workers, now) = (&self.workers, self.now.get());
+        if workers.clock.is_paused() {
+            return used;
         }
+        if !is_reported
+            && !workers.config.multi_thread
+            && used >= nanos(workers.config.stall_threshold)
+        {
+            let stall = workers.note_stall(self.index, task.info(), used);
+            self.unreported.set(Some(Box::new(stall)));
+        }
+        let cpu = state.watch.cpu_within(used, now);
+        if workers.preempts() {
+            state.watch.note_computation(cpu, now);
+        }
+        state.price(workers, cpu, used)
     }
 
     /// Ends a poll after which the task leaves the queue though it may be runnable: to move to
@@ -313,87 +350,32 @@ impl Seat {
     #[cold]
     fn complete_specially(
         &self,
-        mut core: Guard<'_, Core>,
-        ended: Ended,
+        mut state: SpinGuard<'_, State>,
+        task: Runnable,
+        used: Nanos,
+        mut outcome: Outcome,
         poller: &mut impl Poller,
     ) {
-        let Ended {
-            task,
-            used,
-            mut outcome,
-            now,
-        } = ended;
+        let now = self.now.get();
         let is_runnable = matches!(outcome, Outcome::Yielded | Outcome::Interrupted);
-        let destination = core.eviction.take().filter(|&(id, _)| id == task.info().id);
+        let destination = state
+            .eviction
+            .take()
+            .filter(|&(id, _)| id == task.info().id);
         let leaves = is_runnable && (destination.is_some() || poller.holds_back(&task));
         if leaves {
             outcome = Outcome::Withdrawn;
         }
-        let Some(task) = core.scheduler.complete(task, used, outcome, now) else {
+        let Some(task) = state.charge(task, used, outcome, now) else {
             return;
         };
         match destination {
-            _ if !leaves => core.settle(task, outcome, now),
+            _ if !leaves => state.settle(task, outcome, now),
             None => poller.keep(task),
             Some((_, worker)) => {
-                drop(core);
-                self.shared.send(worker, task);
+                drop(state);
+                self.workers.send(worker, task, Reason::Moved);
             }
-        }
-    }
-
-    /// Ends a poll that outlasted this thread's tenure. Its time is still charged to its task.
-    #[cold]
-    fn return_absent(&self, mut core: Guard<'_, Core>, ended: Ended) {
-        let Ended {
-            mut task,
-            used,
-            outcome,
-            now,
-        } = ended;
-        if core.closed {
-            drop(core);
-            let unfinished = if outcome == Outcome::Finished {
-                task.finish();
-                None
-            } else {
-                Some(task)
-            };
-            return self.shared.graveyard.receive(unfinished);
-        }
-        let id = task.info().id;
-        core.stats.relieved.retain(|poll| poll.task != id);
-        core.record(&mut task, used, now);
-        core.scheduler.charge_absent(&mut task, used, outcome, now);
-        core.settle(task, outcome, now);
-        drop(core);
-        // Whoever has the worker now must see the task, and any timer that this poll set.
-        self.worker().signal.raise();
-    }
-
-    /// Tells other workers of their tasks that ended here.
-    pub(super) fn report_departed(&self) {
-        if self.shared.workers.len() == 1 {
-            return;
-        }
-        let mut departed = std::mem::take(&mut self.worker().core.lock().departed);
-        if departed.is_empty() {
-            return;
-        }
-        departed.sort_unstable_by_key(|(placement, _)| placement.registry);
-        let mut tasks = departed.drain(..).peekable();
-        while let Some(registry) = tasks.peek().map(|(placement, _)| placement.registry) {
-            let mut core = self.shared.workers[usize::from(registry)].core.lock();
-            while let Some((placement, task)) =
-                tasks.next_if(|(placement, _)| placement.registry == registry)
-            {
-                core.strike_off(placement, task);
-            }
-        }
-        drop(tasks);
-        let mut core = self.worker().core.lock();
-        if core.departed.is_empty() {
-            core.departed = departed;
         }
     }
 }

@@ -2,12 +2,20 @@
 
 use std::fmt;
 use std::panic::Location;
-use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use crate::raw::Id;
+use flyball_control::Nanos;
 
-/// A poll that has outlasted the stall threshold, and is still running.
+use super::Workers;
+use crate::raw::{Id, Info, contain_panic};
+use crate::sys::mutex::Mutex;
+
+/// The least time between two stall warnings, so that a bad task cannot flood the log.
+const WARNING_INTERVAL: Nanos = 1_000_000_000;
+
+/// A poll that has outlasted the stall threshold without being preempted.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Stall {
@@ -36,5 +44,57 @@ impl fmt::Display for Stall {
             " of group {:?}, spawned at {}, has been in one poll for {:.1?}",
             self.group, self.location, self.elapsed
         )
+    }
+}
+
+#[derive(Default)]
+pub(super) struct StallReports {
+    observer: OnceLock<fn(&Stall)>,
+    /// When the next warning is allowed, and how many stalls have had none since the last.
+    warnings: Mutex<(Nanos, u64)>,
+}
+
+impl Workers {
+    /// Counts a stall, and describes it.
+    pub(super) fn note_stall(&self, worker: usize, task: &Info, elapsed: Nanos) -> Stall {
+        self.all[worker].stalls.fetch_add(1, Relaxed);
+        Stall {
+            task: task.id,
+            name: task.name().cloned(),
+            group: self.groups.settings(task.group).name.clone(),
+            location: task.location,
+            worker,
+            elapsed: Duration::from_nanos(elapsed),
+        }
+    }
+
+    /// Has `observer` told of every stall, beside any callback. Returns whether it is the first.
+    #[cfg(all(feature = "inspect", unix))]
+    pub(crate) fn observe_stalls(&self, observer: fn(&Stall)) -> bool {
+        self.stall_reports.observer.set(observer).is_ok()
+    }
+
+    pub(crate) fn is_observed(&self) -> bool {
+        self.stall_reports.observer.get().is_some()
+    }
+
+    /// Runs user code, which may block.
+    pub(crate) fn report_stall(&self, stall: &Stall) {
+        contain_panic(|| {
+            if let Some(observer) = self.stall_reports.observer.get() {
+                observer(stall);
+            }
+            if let Some(callback) = &self.config.on_stall {
+                return callback(stall);
+            }
+            let (now, mut warnings) = (self.clock.now(), self.stall_reports.warnings.lock());
+            if now < warnings.0 {
+                warnings.1 += 1;
+                return;
+            }
+            let (_, unreported) = std::mem::replace(&mut *warnings, (now + WARNING_INTERVAL, 0));
+            drop(warnings);
+            tracing::warn!(target: "flyball::stall", worker = stall.worker, unreported, "{stall}");
+        });
     }
 }

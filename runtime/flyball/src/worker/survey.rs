@@ -1,270 +1,171 @@
-//! Reads the workers' counters into a snapshot, holding no lock for more than a few items.
-//!
-//! The order is finished tasks, live tasks, then running polls. Time moves through these the
-//! other way, so a poll or a task that ends meanwhile may be left out, but is never counted twice.
+//! Copies of what the workers have counted, for which no lock is held for more than a few items.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::Ordering::Relaxed;
 
-use flyball_control::Nanos;
+use flyball_control::{Nanos, Round};
 
-use super::groups::GroupSettings;
-use super::stats::{GroupTotals, PollTotals, budget};
-use super::{Shared, Worker, context};
-use crate::raw::TaskRef;
-use crate::snapshot::{
-    GroupSnapshot, LocationSnapshot, Polls, Snapshot, TaskSnapshot, WorkerSnapshot,
-};
+use super::Workers;
+use super::counters::FinishedSum;
+use super::detached::Place;
+use super::state::GroupQueue;
+use crate::group::{GroupSettings, GroupTotals};
+use crate::raw::{Id, TaskRef};
 
 /// The tasks that are read under a lock at a time. Each may cost a cache miss.
 const TASKS_AT_A_TIME: usize = 128;
 
-/// The same for lanes, each of which has a histogram of a kilobyte.
-const LANES_AT_A_TIME: usize = 16;
+/// The same for groups, each of which has a histogram of a kilobyte.
+const GROUPS_AT_A_TIME: usize = 16;
 
-/// Groups by lane. Holding a group's settings keeps its lane from being given to another, and
-/// from being closed.
-type Groups = BTreeMap<u32, FoundGroup>;
-
-struct FoundGroup {
-    settings: Arc<GroupSettings>,
-    totals: GroupTotals,
-    budget: Option<Duration>,
+pub(crate) struct WorkerReport {
+    pub(crate) busy: Nanos,
+    pub(crate) last_round: Option<Round>,
+    /// When its current poll, or slice of one, began.
+    pub(crate) polling_since: Option<Nanos>,
+    pub(crate) parks_and_unparks: u64,
+    pub(crate) preemptions: u64,
+    pub(crate) stalls: u64,
 }
 
-impl Shared {
-    pub(crate) fn snapshot(&self) -> Snapshot {
-        let finished = LocationSnapshot::merge(self.workers.iter().flat_map(|it| it.finished()));
-        let mut groups = Groups::new();
-        let mut tasks = self.survey_tasks(&mut groups);
-        self.survey_groups(&mut groups);
-        // A task that ended meanwhile may have taken its group with it.
-        tasks.retain_mut(|task| {
-            let group = groups.get(&(task.group as u32));
-            group.map(|group| task.group = group.settings.id).is_some()
-        });
-        let mut groups: Vec<_> = groups.into_values().map(describe_group).collect();
-        groups.sort_unstable_by_key(|group| group.id);
+pub(crate) struct PollUnderWay {
+    pub(crate) task: Id,
+    #[cfg_attr(not(all(feature = "inspect", unix)), expect(dead_code))]
+    pub(crate) began: Nanos,
+    /// Its time so far.
+    pub(crate) ran: Nanos,
+    pub(crate) is_suspended: bool,
+}
 
-        let workers = self.workers.iter();
-        let mut snapshot = Snapshot {
-            runtime: self.label(),
-            workers: workers
-                .map(|it| self.survey_worker(it, &mut tasks))
-                .collect(),
-            uptime: Duration::from_nanos(self.clock.now()),
-            window: Duration::ZERO,
-            groups,
-            tasks,
-            finished,
-        };
-        let own_poll = context::with_seat_of(self, |seat| {
-            let poll = seat.worker().core.lock().polling;
-            poll.filter(|_| seat.is_polling_as_owner())
-        });
-        snapshot.assign_set_points(own_poll.flatten().map(|poll| poll.task.get()));
-        snapshot.measure_shares(None);
-        snapshot
+impl Workers {
+    pub(crate) fn count(&self) -> usize {
+        self.all.len()
     }
 
-    /// What reports call the runtime.
-    pub(crate) fn label(&self) -> String {
-        (self.config.name.clone()).unwrap_or_else(|| self.id.to_string())
+    /// The number of tasks that have been spawned and have not ended.
+    pub(crate) fn alive_tasks(&self) -> usize {
+        let (mut listed, mut ended) = (0, self.proxies.load(Relaxed));
+        for worker in &self.all {
+            let state = worker.lock();
+            listed += state.registry.len() + worker.inbox.lock().spawned(0, usize::MAX).count();
+            ended += state.departed.len();
+        }
+        listed.saturating_sub(ended)
     }
 
-    /// The live tasks by id, each with its lane in place of its group.
-    fn survey_tasks(&self, groups: &mut Groups) -> Vec<TaskSnapshot> {
-        let mut tasks = Vec::new();
-        let mut note = |task: &TaskRef| {
-            if !task.is_complete() {
-                tasks.push(self.describe_task(task));
-            }
-        };
-        for worker in &self.workers {
+    /// The number of tasks that other threads have sent and no worker has taken in yet.
+    pub(crate) fn inbox_depth(&self) -> usize {
+        self.all.iter().map(|it| it.inbox.lock().len()).sum()
+    }
+
+    pub(crate) fn report(&self, index: usize) -> WorkerReport {
+        let worker = &self.all[index];
+        let state = worker.lock();
+        WorkerReport {
+            busy: state.counters.busy,
+            last_round: state.counters.last_round,
+            polling_since: state.current().map(|(_, since)| since),
+            parks_and_unparks: worker.parks_and_unparks.load(Relaxed),
+            preemptions: state.counters.preemptions,
+            stalls: worker.stalls.load(Relaxed),
+        }
+    }
+
+    pub(crate) fn polls_under_way(&self) -> Vec<PollUnderWay> {
+        let mut polls = Vec::new();
+        for worker in &self.all {
+            polls.extend(worker.lock().running.as_ref().map(|running| PollUnderWay {
+                task: running.task.info().id,
+                began: running.since,
+                ran: self.clock.now().saturating_sub(running.since),
+                is_suspended: false,
+            }));
+        }
+        for poll in self.detached.all() {
+            let record = poll.lock();
+            let unmeasured = poll.peek(&record, self.clock.now());
+            let is_absent = matches!(record.place, Place::Absent(_));
+            polls.push(PollUnderWay {
+                task: poll.task.info().id,
+                began: poll.began,
+                ran: record.ran
+                    + if is_absent {
+                        unmeasured.wall
+                    } else {
+                        unmeasured.cpu
+                    },
+                is_suspended: record.place == Place::Queued && record.frozen.is_none(),
+            });
+        }
+        polls
+    }
+
+    /// Visits every listed task, some twice, with the group that it names if it is not yet let in.
+    pub(crate) fn for_each_task(
+        &self,
+        mut visit: impl FnMut((TaskRef, Option<Arc<GroupSettings>>)),
+    ) {
+        for worker in &self.all {
             // A new task goes from the inbox to the registry, so this order misses none.
-            in_chunks(
-                TASKS_AT_A_TIME,
-                |start, chunk| {
-                    let inbox = worker.inbox.lock();
-                    chunk.extend(inbox.spawned_among(start, TASKS_AT_A_TIME));
-                    Some(start + TASKS_AT_A_TIME).filter(|&next| next < inbox.len())
-                },
-                |(task, group)| {
-                    note(&task);
-                    if let Some(group) = group {
-                        find(groups, &group);
-                    }
-                },
-            );
-            in_chunks(
-                TASKS_AT_A_TIME,
-                |start, chunk| {
-                    let core = worker.core.lock();
-                    let keys = start..start + TASKS_AT_A_TIME;
-                    chunk.extend(
-                        keys.clone()
-                            .filter_map(|key| core.registry.get(key).cloned()),
-                    );
-                    Some(keys.end).filter(|&next| next < core.registry.capacity())
-                },
-                |task| note(&task),
-            );
-        }
-        tasks.sort_unstable_by_key(|task| task.id);
-        tasks.dedup_by_key(|task| task.id);
-        tasks
-    }
-
-    fn describe_task(&self, task: &TaskRef) -> TaskSnapshot {
-        let (info, times) = (task.info(), task.times());
-        let periodic = info.periodic();
-        TaskSnapshot {
-            id: info.id.get(),
-            name: info.name().cloned(),
-            location: info.location.into(),
-            group: info.lane.into(),
-            weight: info.weight,
-            runnable: task.is_runnable(),
-            polls: describe_polls(PollTotals {
-                time: times.total(),
-                polls: times.polls(),
-                longest: times.longest(),
-            }),
-            current_poll: None,
-            set_point: periodic
-                .map(|it| it.reservation.lock().demand() / self.workers.len() as f64),
-            share: 0.0,
-            budget: budget(times.budget()),
-            deadlines: periodic.map(|it| *it.stats.lock()),
+            in_chunks(&mut visit, |start, chunk| {
+                let inbox = worker.inbox.lock();
+                let spawned = inbox.spawned(start, TASKS_AT_A_TIME);
+                chunk.extend(spawned.map(|(task, group)| (task.clone(), group.clone())));
+                Some(start + TASKS_AT_A_TIME).filter(|&next| next < inbox.len())
+            });
+            in_chunks(&mut visit, |start, chunk| {
+                let (state, end) = (worker.lock(), start + TASKS_AT_A_TIME);
+                chunk.extend(
+                    (start..end).filter_map(|key| Some((state.registry.get(key)?.clone(), None))),
+                );
+                Some(end).filter(|&next| next < state.registry.capacity())
+            });
         }
     }
 
-    fn survey_groups(&self, groups: &mut Groups) {
-        find(groups, &self.default_group);
-        for state in self.groups.states() {
-            let found = find(groups, &state.settings);
-            found.totals.add(&state.closed_lanes.lock());
-        }
-        for worker in &self.workers {
-            in_chunks(
-                LANES_AT_A_TIME,
-                |start, chunk| {
-                    let core = worker.core.lock();
-                    let mut lanes = core.scheduler.lanes_from(start);
-                    chunk.extend(lanes.by_ref().take(LANES_AT_A_TIME).map(|it| {
-                        (
-                            Arc::clone(it.group.settings()),
-                            GroupTotals::of(&it),
-                            it.budget,
-                        )
-                    }));
-                    lanes.next().map(|it| it.lane)
-                },
-                |(settings, totals, last_budget)| {
-                    let found = find(groups, &settings);
-                    found.totals.add(&totals);
-                    found.budget = found.budget.max(budget(last_budget));
-                },
-            );
+    /// Visits what each worker has counted for each group, with the group's last budget there.
+    pub(crate) fn for_each_group(
+        &self,
+        mut visit: impl FnMut((Arc<GroupSettings>, GroupTotals, f32)),
+    ) {
+        for worker in &self.all {
+            in_chunks(&mut visit, |start, chunk| {
+                let state = worker.lock();
+                let mut lanes = state.scheduler.lanes_from(start, self.clock.now());
+                for lane in lanes.by_ref().take(GROUPS_AT_A_TIME) {
+                    chunk.push((
+                        Arc::clone(lane.group.settings()),
+                        GroupQueue::totals(&lane),
+                        lane.budget,
+                    ));
+                }
+                lanes.next().map(|lane| lane.lane)
+            });
         }
     }
 
-    /// Also tells `tasks` of the polls that are running on the worker, or were taken off it.
-    fn survey_worker(&self, worker: &Worker, tasks: &mut [TaskSnapshot]) -> WorkerSnapshot {
-        let core = worker.core.lock();
-        let (now, stats) = (self.clock.now(), &core.stats);
-        let age = |since: Nanos| Duration::from_nanos(now.saturating_sub(since));
-        for poll in core.polling.iter().chain(&stats.relieved) {
-            if let Ok(index) = tasks.binary_search_by_key(&poll.task.get(), |task| task.id) {
-                tasks[index].current_poll = Some(age(poll.since));
-            }
+    pub(crate) fn for_each_finished_sum(&self, mut visit: impl FnMut(FinishedSum)) {
+        for worker in &self.all {
+            in_chunks(&mut visit, |start, chunk| {
+                let state = worker.lock();
+                let sums = &state.counters.finished.sums;
+                chunk.extend(sums[start..].iter().take(TASKS_AT_A_TIME));
+                Some(start + TASKS_AT_A_TIME).filter(|&next| next < sums.len())
+            });
         }
-        WorkerSnapshot {
-            round: (stats.last_round).map(|round| Duration::from_nanos(round.measured as Nanos)),
-            round_set_point: Duration::from_nanos(self.round()),
-            busy_time: Duration::from_nanos(stats.busy),
-            current_poll: core.polling.map(|poll| age(poll.since)),
-            busy: 0.0,
-            stalls: stats.stalls,
-        }
-    }
-}
-
-impl Worker {
-    fn finished(&self) -> Vec<LocationSnapshot> {
-        let mut sums = Vec::new();
-        in_chunks(
-            TASKS_AT_A_TIME,
-            |start, chunk| {
-                let core = self.core.lock();
-                let all = &core.stats.finished.sums;
-                chunk.extend(all[start..].iter().take(TASKS_AT_A_TIME).map(|sum| {
-                    LocationSnapshot {
-                        location: sum.location.into(),
-                        tasks: sum.tasks,
-                        polls: describe_polls(sum.totals),
-                    }
-                }));
-                Some(start + TASKS_AT_A_TIME).filter(|&next| next < all.len())
-            },
-            |sum| sums.push(sum),
-        );
-        sums
     }
 }
 
 /// Has `copy` fill a chunk under a lock and say where the next starts, and gives each item to
 /// `visit` once the lock is free again.
 fn in_chunks<T>(
-    size: usize,
+    visit: &mut impl FnMut(T),
     mut copy: impl FnMut(usize, &mut Vec<T>) -> Option<usize>,
-    mut visit: impl FnMut(T),
 ) {
-    let mut chunk = Vec::with_capacity(size);
+    let mut chunk = Vec::with_capacity(TASKS_AT_A_TIME);
     let mut next = Some(0);
     while let Some(start) = next {
         next = copy(start, &mut chunk);
-        chunk.drain(..).for_each(&mut visit);
-    }
-}
-
-fn find<'a>(groups: &'a mut Groups, settings: &Arc<GroupSettings>) -> &'a mut FoundGroup {
-    groups.entry(settings.lane).or_insert_with(|| FoundGroup {
-        settings: Arc::clone(settings),
-        totals: GroupTotals::default(),
-        budget: None,
-    })
-}
-
-fn describe_group(found: FoundGroup) -> GroupSnapshot {
-    let FoundGroup {
-        settings,
-        totals,
-        budget,
-    } = found;
-    GroupSnapshot {
-        id: settings.id,
-        name: settings.name.clone(),
-        location: settings.location.map(Into::into),
-        weight: settings.weight(),
-        limit: settings.limit(),
-        tasks: 0,
-        polls: describe_polls(totals.lanes.totals),
-        current_polls: Duration::ZERO,
-        set_point: None,
-        share: 0.0,
-        budget,
-        deadlines: totals.lanes.deadlines,
-        wake_delay: totals.lanes.delays.percentiles(),
-        held_time: Duration::from_nanos(totals.held_time),
-    }
-}
-
-fn describe_polls(totals: PollTotals) -> Polls {
-    Polls {
-        count: totals.polls,
-        time: Duration::from_nanos(totals.time),
-        longest: Duration::from_nanos(totals.longest),
+        chunk.drain(..).for_each(&mut *visit);
     }
 }

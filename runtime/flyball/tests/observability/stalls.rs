@@ -5,7 +5,7 @@ use std::sync::Mutex;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
-use flyball::runtime::Stall;
+use flyball::runtime::{Preemption, Stall};
 use flyball::{Builder, Group};
 use tracing::field::Field;
 use tracing::{Event, Level, Metadata, Subscriber, span};
@@ -73,6 +73,7 @@ fn a_stall_is_reported_once_while_it_runs_and_shows_in_a_snapshot() {
 fn a_task_that_ends_the_moment_its_stall_is_found_is_still_named() {
     for mut builder in flavors() {
         let (stalls, reported) = mpsc::channel();
+        builder.preemption(Preemption::Off);
         builder.stall_threshold(Duration::from_micros(200));
         builder.on_stall(move |stall| _ = stalls.send(stall.group.clone()));
         let runtime = builder.build().unwrap();
@@ -130,6 +131,7 @@ fn without_a_callback_there_is_at_most_one_warning_a_second() {
     tracing::subscriber::set_global_default(Warnings(Mutex::new(warnings))).unwrap();
     let start = Instant::now();
     let mut builder = Builder::new_multi_thread();
+    builder.preemption(Preemption::Off);
     let runtime = builder.stall_threshold(ms(1)).build().unwrap();
     let handle = runtime.handle().clone();
     let stalling = async move {

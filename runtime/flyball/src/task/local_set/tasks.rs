@@ -13,8 +13,10 @@ use futures::task::AtomicWaker;
 use slab::Slab;
 
 use crate::raw::{self, Info, Polled, Runnable, Schedule, TaskRef, current};
-use crate::sync::{Mutex, local, thread};
+use crate::sys::sync::{Mutex, local, thread};
 use crate::task::JoinHandle;
+use crate::worker::Lease;
+use crate::worker::context::{self, Entered};
 
 /// The most tasks that one poll of the set runs, so that whatever polls it gets a turn.
 const POLLS_AT_A_TIME: usize = 64;
@@ -144,11 +146,11 @@ impl Tasks {
                 let Some(task) = self.pop() else { return false };
                 self.poll(task);
                 polls_left -= 1;
-                polls_left > 0 && !crate::worker::slot_is_over()
+                polls_left > 0 && context::with_lease(Lease::interrupt_if_due) != Some(true)
             };
             match current::drivers_budget() {
                 Some(budget) => budget.refill_for_each(&mut poll_next),
-                None => crate::worker::run_nested_polls(poll_next),
+                None => run_nested_polls(poll_next),
             }
         }
         self.ready
@@ -196,5 +198,17 @@ impl Tasks {
                 None => thread::yield_now(),
             }
         }
+    }
+}
+
+/// Calls `poll_next` until it returns `false`, from inside a poll, for tasks that are part of it.
+///
+/// The driver sets each of them up afresh. With one cooperative budget between them, the first
+/// could spend it all, every time.
+fn run_nested_polls(mut poll_next: impl FnMut() -> bool) {
+    let driver = crate::executor::context::with_runtime(|it| it.config.driver.clone()).flatten();
+    match driver.filter(|_| context::entered() != Entered::No) {
+        Some(driver) => driver.allow_blocking(&mut || driver.run_polls(&mut poll_next)),
+        None => while poll_next() {},
     }
 }

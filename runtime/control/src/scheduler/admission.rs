@@ -1,0 +1,112 @@
+//! How a task that has become runnable finds its place.
+
+use super::{Entry, Group, Scheduler, Task};
+use crate::tuning::{FLOOD, MOST_ARRIVALS};
+use crate::{Arrival, Nanos, Pace, Psc};
+
+impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
+    /// Adds a runnable task, whose lane must be open.
+    #[inline(always)]
+    pub fn push(&mut self, task: T, entry: Entry, now: Nanos) {
+        if self.is_running {
+            if self.arrivals.len() == MOST_ARRIVALS {
+                self.admit_arrivals(now);
+            }
+            self.arrivals.push_back((task, entry));
+        } else {
+            self.admit(task, entry, now);
+        }
+    }
+
+    /// Adds a task that gets its next poll at once, whatever it owes.
+    pub fn push_ahead(&mut self, task: T) {
+        self.express.push_back(task);
+    }
+
+    /// Lets in the tasks that have arrived during a poll, without waiting for its end.
+    #[inline(never)]
+    pub(super) fn admit_arrivals(&mut self, now: Nanos) {
+        while let Some((task, entry)) = self.arrivals.pop_front() {
+            self.admit_inline(task, entry, now);
+        }
+    }
+
+    #[inline(never)]
+    pub(super) fn admit(&mut self, task: T, entry: Entry, now: Nanos) {
+        self.admit_inline(task, entry, now);
+    }
+
+    #[inline(always)]
+    pub(super) fn admit_inline(&mut self, mut task: T, mut entry: Entry, now: Nanos) {
+        let mut weight = task.weight();
+        let is_periodic = task.is_periodic();
+        if is_periodic {
+            if !self.honours_reservations {
+                weight *= task.reservation(|it| it.weight()).unwrap_or(1.0);
+            } else if let Some(due) = self.due(&task, now) {
+                return self.reserve(task, entry, due, now);
+            }
+        }
+        let index = task.lane();
+        let lane = self.lanes.open(index);
+        if lane.held_since.is_some() && !is_periodic {
+            let is_woken = entry == Entry::Woken;
+            if task.is_ending() || is_woken && lane.tasks.may_be_light(task.account()) {
+                let account = task.account();
+                (account.woken, account.since) = (is_woken, now);
+                return self.express.push_back(task);
+            }
+        }
+        let account = task.account();
+        if entry == Entry::Woken {
+            account.pace = Pace::Short;
+        } else if entry == Entry::Spawned && !is_periodic {
+            if let Some(inherited) = lane.inheritances.pop() {
+                (*account, entry) = (inherited, Entry::Woken);
+            }
+            self.spawned = self.spawned.saturating_add(1);
+            account.pace = if self.spawned > FLOOD {
+                Pace::Long
+            } else if lane.tasks.is_preemptive {
+                Pace::New
+            } else {
+                Pace::Short
+            };
+        }
+        lane.tasks.admit(task, weight, entry, now);
+        if lane.held_since.is_none() {
+            self.backlog += 1;
+            if lane.ticket.is_some() {
+                self.compete(index, now);
+            }
+        }
+    }
+
+    /// Queues a periodic task's job on its reservation.
+    #[inline(never)]
+    fn reserve(&mut self, mut task: T, entry: Entry, due: Nanos, now: Nanos) {
+        let account = task.account();
+        (account.woken, account.since) = (entry != Entry::Moved, now);
+        self.jobs.push(task, Arrival::Reserved { due }, now);
+        self.jobs_waiting += 1;
+    }
+
+    /// When a periodic task's job is due, or `None` if it must compete as an ordinary task.
+    #[inline(never)]
+    pub(super) fn due(&mut self, task: &T, now: Nanos) -> Option<Nanos> {
+        if !self.honours_reservations {
+            return None;
+        }
+        let (due, is_overdrawn) =
+            task.reservation(|it| it.due(&mut self.bookings, self.idle_spells, now))?;
+        if self.jobs_waiting == 0 {
+            self.horizon = 0;
+        }
+        if !is_overdrawn {
+            self.horizon = self.horizon.max(due);
+        }
+        // An overdrawn job keeps its postponed place among the others. It loses it only if that is
+        // last and ordinary tasks wait, so one stall does not put it behind every long job.
+        (due <= self.horizon || self.backlog == 0).then_some(due)
+    }
+}

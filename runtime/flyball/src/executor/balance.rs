@@ -1,0 +1,43 @@
+//! Feeds the balance loop with what the workers have, and carries out its plan.
+
+use flyball_control::Nanos;
+use flyball_control::balance::Balancer;
+
+use crate::worker::Workers;
+
+/// The loop waits this many times as long as its last run took, which keeps it to about 1% of a
+/// core with any number of groups and workers.
+const REST_FACTOR: Nanos = 100;
+
+/// A run that was descheduled must not stop the loop for long.
+const LONGEST_REST: Nanos = 50_000_000;
+
+#[derive(Default)]
+pub(super) struct Balance {
+    balancer: Balancer,
+    next_run: Nanos,
+    last_cost: Nanos,
+}
+
+impl Balance {
+    pub(super) fn run(&mut self, workers: &Workers) {
+        let start = workers.clock.now();
+        if workers.count() < 2 || start < self.next_run {
+            return;
+        }
+        let Some((reserved, lanes)) = workers.loads(start) else {
+            return;
+        };
+        let plan = self.balancer.plan(&reserved, &lanes);
+        for planned in plan.moves {
+            workers.carry_out(planned, start);
+        }
+        for index in 0..workers.count() {
+            let boosts = plan.boosts.range((index, 0)..(index + 1, 0));
+            workers.boost(index, boosts.map(|(&(_, lane), &boost)| (lane, boost)));
+        }
+        let cost = workers.clock.now().saturating_sub(start);
+        self.next_run = start + (REST_FACTOR * cost.min(self.last_cost)).min(LONGEST_REST);
+        self.last_cost = cost;
+    }
+}

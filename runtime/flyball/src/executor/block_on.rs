@@ -1,0 +1,262 @@
+//! Running a future to completion on the calling thread.
+//!
+//! On a current-thread runtime the caller also runs the worker. Its future then takes its turns
+//! through a *proxy*: an empty task that lends the future its waker, budget and place in the
+//! queue.
+
+use std::any::Any;
+use std::panic::{AssertUnwindSafe, Location, catch_unwind, resume_unwind};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::task::{Context, Poll, Waker};
+
+use super::Executor;
+use crate::raw::current::Scope;
+use crate::raw::{Id, Info, Loan, Receipt, Runnable, TaskRef};
+use crate::sys::signal::Signal;
+use crate::sys::sync::{AtomicBool, Mutex};
+use crate::worker::context::{self, Entered};
+use crate::worker::{Batch, Lease, Poller};
+
+/// When the future yields, it waits for as many polls as there are runnable tasks, so that each
+/// has had one, as programs written for tokio expect. This bounds that wait.
+const MOST_POLLS_BEHIND: usize = 1024;
+
+/// Which of the threads in `block_on` runs a current-thread runtime's worker.
+pub(super) struct WorkerTurn {
+    taken: AtomicBool,
+    waiters: Mutex<Vec<Arc<Signal>>>,
+}
+
+struct Holding<'a>(&'a WorkerTurn);
+
+impl WorkerTurn {
+    pub(super) fn new() -> Self {
+        Self {
+            taken: AtomicBool::new(false),
+            waiters: Mutex::new(Vec::new()),
+        }
+    }
+
+    pub(super) fn is_taken(&self) -> bool {
+        self.taken.load(SeqCst)
+    }
+
+    /// Takes the worker, or has `waiter` raised when it is free.
+    fn take(&self, waiter: Option<&Arc<Signal>>) -> Option<Holding<'_>> {
+        let mut waiters = self.waiters.lock();
+        if !self.taken.swap(true, SeqCst) {
+            return Some(Holding(self));
+        }
+        waiters.retain(|other| {
+            Arc::strong_count(other) > 1 && waiter.is_none_or(|waiter| !Arc::ptr_eq(other, waiter))
+        });
+        waiters.extend(waiter.cloned());
+        None
+    }
+}
+
+impl Drop for Holding<'_> {
+    fn drop(&mut self) {
+        let mut waiters = self.0.waiters.lock();
+        self.0.taken.store(false, SeqCst);
+        for waiter in waiters.drain(..) {
+            waiter.raise();
+        }
+    }
+}
+
+/// Drops a future that has ended or panicked, while its destructors can still use the runtime.
+struct DropFuture<'a, F>(Pin<&'a mut Option<F>>);
+
+impl<F> Drop for DropFuture<'_, F> {
+    fn drop(&mut self) {
+        self.0.set(None);
+    }
+}
+
+impl Executor {
+    /// Blocks on a future. With `drives`, runs the worker of a current-thread runtime meanwhile.
+    #[track_caller]
+    pub(crate) fn block_on<F: Future>(
+        self: &Arc<Self>,
+        mut future: Pin<&mut Option<F>>,
+        drives: bool,
+    ) -> F::Output {
+        let drives = drives && !self.config.multi_thread;
+        let _entered = context::enter(if drives {
+            Entered::Pinned
+        } else {
+            Entered::Movable
+        });
+        let mut output = None;
+        self.block_until(drives, &mut |cx| {
+            let mut polled = DropFuture(future.as_mut());
+            let pending = polled.0.as_mut().as_pin_mut();
+            let Poll::Ready(ready) = pending.expect("it is dropped last").poll(cx) else {
+                std::mem::forget(polled);
+                return Poll::Pending;
+            };
+            output = Some(ready);
+            Poll::Ready(())
+        });
+        output.expect("`block_until` returns once the future is ready")
+    }
+
+    #[track_caller]
+    fn block_until(
+        self: &Arc<Self>,
+        drives: bool,
+        poll: &mut dyn FnMut(&mut Context<'_>) -> Poll<()>,
+    ) {
+        let location = Location::caller();
+        let run = || {
+            let take_worker =
+                |waiter: Option<&_>| drives.then(|| self.worker_turn.take(waiter)).flatten();
+            if let Some(_holding) = take_worker(None) {
+                return self.drive(poll, location);
+            }
+            let signal = Arc::new(Signal::new(None));
+            let waker = Waker::from(Arc::clone(&signal));
+            loop {
+                if let Some(_holding) = take_worker(Some(&signal)) {
+                    return self.drive(poll, location);
+                }
+                let mut is_ready = false;
+                self.run_polls(|| {
+                    let _scope = Scope::root();
+                    is_ready = poll(&mut Context::from_waker(&waker)).is_ready();
+                    false
+                });
+                if is_ready {
+                    return;
+                }
+                while !signal.lower() {
+                    signal.park(None);
+                }
+            }
+        };
+        self.in_context(|| crate::driver::run_loop(self.driver(), run));
+    }
+
+    fn drive(
+        self: &Arc<Self>,
+        poll: &mut dyn FnMut(&mut Context<'_>) -> Poll<()>,
+        location: &'static Location<'static>,
+    ) {
+        // A driver that refuses this thread must panic now: later, the proxy would be lost.
+        self.run_polls(|| false);
+        if (self.config.on_stall.is_some() || self.is_observed()) && !self.clock.is_paused() {
+            // Without it, stalls are reported when they end.
+            let _ = self.start_watchdog();
+            self.watchdog.note_activity();
+        }
+        self.lease(0, |lease| {
+            lease.acquire();
+            let proxy = lease.start_proxy(Info::named(location, "block_on"));
+            let mut root = Root {
+                lease,
+                poll,
+                id: proxy.info().id,
+                proxy,
+                ended: None,
+                waiting: None,
+                has_just_yielded: false,
+                polls_behind: 0,
+            };
+            // As in tokio, the future is polled before any timer fires.
+            lease.poll_batch(&mut root);
+            while root.ended.is_none() {
+                root.step();
+            }
+            if let Some(Err(panic)) = root.ended.take() {
+                drop(root);
+                resume_unwind(panic);
+            }
+        });
+    }
+}
+
+/// The future of the `block_on` that runs the worker.
+struct Root<'a> {
+    lease: &'a Lease,
+    poll: &'a mut dyn FnMut(&mut Context<'_>) -> Poll<()>,
+    id: Id,
+    proxy: TaskRef,
+    ended: Option<Result<(), Box<dyn Any + Send>>>,
+    /// The proxy, while it lets the other tasks go first.
+    waiting: Option<Runnable>,
+    has_just_yielded: bool,
+    polls_behind: usize,
+}
+
+impl Root<'_> {
+    fn step(&mut self) {
+        let lease = self.lease;
+        let has_just_yielded = std::mem::take(&mut self.has_just_yielded);
+        lease.maintain(has_just_yielded);
+        if has_just_yielded {
+            self.polls_behind = lease.runnable().min(MOST_POLLS_BEHIND);
+        }
+        if self.polls_behind == 0 {
+            self.rejoin();
+        }
+        if lease.poll_batch(self) == Batch::Empty && self.ended.is_none() && !self.rejoin() {
+            lease.rest();
+        }
+    }
+
+    /// Queues the proxy if it is waiting, and returns whether it was.
+    fn rejoin(&mut self) -> bool {
+        self.polls_behind = 0;
+        let proxy = self.waiting.take();
+        proxy.map(|proxy| self.lease.return_proxy(proxy)).is_some()
+    }
+
+    #[inline(never)]
+    fn poll_future(&mut self, proxy: Loan) -> Receipt {
+        proxy.poll_as_proxy(|cx| {
+            self.ended = match catch_unwind(AssertUnwindSafe(|| (self.poll)(cx))) {
+                Ok(Poll::Pending) => None,
+                Ok(Poll::Ready(())) => Some(Ok(())),
+                Err(panic) => Some(Err(panic)),
+            };
+            self.ended.is_some()
+        })
+    }
+}
+
+impl Poller for Root<'_> {
+    #[inline(always)]
+    fn poll(&mut self, loan: Loan) -> Receipt {
+        if loan.task() == self.id {
+            return self.poll_future(loan);
+        }
+        self.polls_behind = self.polls_behind.saturating_sub(1);
+        loan.poll()
+    }
+
+    #[inline(always)]
+    fn wants_control(&self) -> bool {
+        self.ended.is_some() || self.waiting.is_some() && self.polls_behind == 0
+    }
+
+    #[inline(always)]
+    fn holds_back(&self, task: &Runnable) -> bool {
+        task.info().id == self.id
+    }
+
+    fn keep(&mut self, proxy: Runnable) {
+        self.waiting = Some(proxy);
+        self.has_just_yielded = true;
+    }
+}
+
+impl Drop for Root<'_> {
+    /// After a panic in a hook or a waker, leaves the proxy for the next `block_on` to clear away.
+    fn drop(&mut self) {
+        self.rejoin();
+        self.lease.end_proxy(&self.proxy);
+    }
+}

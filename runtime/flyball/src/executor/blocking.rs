@@ -1,0 +1,70 @@
+//! Jobs for the pool.
+
+use std::future::poll_fn;
+use std::panic::Location;
+use std::sync::Arc;
+use std::task::Poll;
+
+use super::Executor;
+use crate::raw::{self, Info, JoinHandle, current};
+use crate::threads::BlockingJob;
+use crate::worker::Workers;
+
+/// Keeps a paused clock from skipping ahead of a job.
+struct ClockHold(Arc<Workers>);
+
+impl Drop for ClockHold {
+    fn drop(&mut self) {
+        self.0.clock.release();
+        if self.0.clock.is_paused() {
+            self.0.rouse_only_worker();
+        }
+    }
+}
+
+impl Executor {
+    /// # Panics
+    ///
+    /// If the pool has no thread for the job and the OS refuses one.
+    #[track_caller]
+    pub(crate) fn spawn_blocking<F, R>(&self, job: F) -> JoinHandle<R>
+    where
+        F: FnOnce() -> R + Send + 'static,
+        R: Send + 'static,
+    {
+        let mut job = Some(job);
+        let future = poll_fn(move |_| {
+            Poll::Ready(current::without_bound(job.take().expect("a job runs once")))
+        });
+        let (task, _, join) = raw::allocate(future, Info::new(Location::caller()));
+        self.submit_blocking(task);
+        JoinHandle(join)
+    }
+
+    #[track_caller]
+    fn submit_blocking(&self, task: raw::Runnable) {
+        let mut job = BlockingJob {
+            task,
+            wrapper: None,
+        };
+        if !self.config.multi_thread || self.config.start_paused {
+            self.clock.hold();
+            let hold = ClockHold(Arc::clone(&self.workers));
+            job.wrapper = Some(Box::new(move |run| {
+                run();
+                drop(hold);
+            }));
+        } else if self.governs_blocking() {
+            let (workers, group) = (Arc::clone(&self.workers), self.current_group());
+            let info = Info::new(Location::caller());
+            job.wrapper = Some(Box::new(move |run| workers.govern(info, &group, run)));
+        }
+        match self.threads.spawn(job) {
+            Ok(true) => {}
+            // The watchdog, or the worker of a current-thread runtime, asks again.
+            Ok(false) if self.config.multi_thread => self.watchdog.note_activity(),
+            Ok(false) => self.rouse_only_worker(),
+            Err(error) => panic!("OS can't spawn worker thread: {error}"),
+        }
+    }
+}

@@ -1,0 +1,9 @@
+//! Groups, as the process and as one runtime know them.
+
+mod settings;
+mod table;
+mod totals;
+
+pub(crate) use settings::GroupSettings;
+pub(crate) use table::{GroupState, GroupTable};
+pub(crate) use totals::{GroupTotals, PollTotals};

@@ -1,0 +1,86 @@
+//! What the user has set for a group. It belongs to the process, and may serve several runtimes.
+
+use std::panic::Location;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+use slab::Slab;
+
+use crate::raw::{DEFAULT_GROUP, DEFAULT_WEIGHT, review};
+use crate::sys::memory;
+use crate::sys::mutex::Mutex;
+
+/// The indices of the other groups, less one. They are reused, so that tables stay dense.
+static INDICES: Mutex<Slab<()>> = Mutex::new(Slab::new());
+
+pub(crate) struct GroupSettings {
+    pub(crate) index: u32,
+    /// Unlike an index, this is never reused.
+    pub(crate) id: u64,
+    pub(crate) name: String,
+    pub(crate) location: Option<&'static Location<'static>>,
+    weight: AtomicU32,
+    /// The bits of an `f64`, or zero for none.
+    limit: AtomicU64,
+}
+
+impl GroupSettings {
+    #[track_caller]
+    pub(crate) fn new(name: String, weight: u32, limit: Option<f64>) -> Self {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(1);
+        let index =
+            u32::try_from(INDICES.lock().insert(()) + 1).expect("there are fewer than 2^32 groups");
+        Self {
+            index,
+            id: NEXT_ID.fetch_add(1, Relaxed),
+            name,
+            location: Some(Location::caller()),
+            weight: weight.into(),
+            limit: limit.map_or(0, f64::to_bits).into(),
+        }
+    }
+
+    pub(crate) fn default_group() -> Self {
+        Self {
+            index: DEFAULT_GROUP,
+            id: 0,
+            name: "default".to_owned(),
+            location: None,
+            weight: DEFAULT_WEIGHT.into(),
+            limit: 0.into(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn weight(&self) -> u32 {
+        self.weight.load(Relaxed)
+    }
+
+    pub(crate) fn set_weight(&self, weight: u32) {
+        self.weight.store(weight, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn limit(&self) -> Option<f64> {
+        let bits = self.limit.load(Relaxed);
+        (bits != 0).then(|| f64::from_bits(bits))
+    }
+
+    pub(crate) fn set_limit(&self, limit: Option<f64>) {
+        self.limit.store(limit.map_or(0, f64::to_bits), Relaxed);
+        review::request();
+    }
+}
+
+impl Drop for GroupSettings {
+    fn drop(&mut self) {
+        if self.index != DEFAULT_GROUP {
+            INDICES.lock().remove(self.index as usize - 1);
+        }
+    }
+}
+
+/// Frees the memory that a burst of groups has left, and has the lowest indices used first.
+pub(super) fn shrink_indices() {
+    memory::shrink(&mut INDICES.lock());
+}

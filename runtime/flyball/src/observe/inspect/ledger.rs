@@ -1,0 +1,168 @@
+//! The process's poll times and stalls by spawn location, over all its runtimes, past and present.
+
+use std::collections::HashMap;
+use std::sync::{Arc, LazyLock, Weak};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use crate::executor::Executor;
+use crate::raw::current;
+use crate::snapshot::{Location, LocationSnapshot, Snapshot};
+use crate::worker::Stall;
+
+/// The wait for running polls is many times the default stall threshold. It is bounded since a poll
+/// may be waiting for shutdown itself.
+const MOST_NAPS: usize = 100;
+const NAP: Duration = Duration::from_millis(1);
+
+static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+
+static RUNTIMES: Mutex<Runtimes> = Mutex::new(Runtimes {
+    live: Vec::new(),
+    retired: Vec::new(),
+});
+
+/// In order of first appearance. It has its own lock, so that a report never holds up a stall's.
+static STALLS: Mutex<Vec<Stalls>> = Mutex::new(Vec::new());
+
+struct Runtimes {
+    live: Vec<Watched>,
+    retired: Vec<LocationSnapshot>,
+}
+
+struct Watched {
+    shared: Weak<Executor>,
+    locations: HashMap<Location, LocationSnapshot>,
+}
+
+/// The stalls of the tasks from one spawn location.
+#[derive(Clone)]
+pub(super) struct Stalls {
+    pub(super) first: Stall,
+    pub(super) first_at: Duration,
+    pub(super) count: u64,
+}
+
+pub(super) struct Reading {
+    pub(super) uptime: Duration,
+    pub(super) runtimes: Vec<(u64, Snapshot)>,
+    pub(super) locations: Vec<LocationSnapshot>,
+    pub(super) stalls: Vec<Stalls>,
+}
+
+impl Watched {
+    fn is(&self, shared: &Arc<Executor>) -> bool {
+        self.shared.as_ptr() == Arc::as_ptr(shared)
+    }
+
+    /// A snapshot can leave out a task that is just ending, so totals are only ever raised.
+    fn raise(&mut self, sums: Vec<LocationSnapshot>) {
+        for sum in sums {
+            let known = self.locations.entry(sum.location.clone());
+            let known = known.or_insert_with(|| sum.clone());
+            known.tasks = known.tasks.max(sum.tasks);
+            known.polls.count = known.polls.count.max(sum.polls.count);
+            known.polls.time = known.polls.time.max(sum.polls.time);
+            known.polls.longest = known.polls.longest.max(sum.polls.longest);
+        }
+    }
+}
+
+fn live_runtimes() -> Vec<Arc<Executor>> {
+    let runtimes = RUNTIMES.lock();
+    runtimes
+        .live
+        .iter()
+        .filter_map(|watched| watched.shared.upgrade())
+        .collect()
+}
+
+/// Takes the snapshot unlocked, so that building or dropping a runtime does not wait for a report.
+fn update(shared: &Arc<Executor>) -> Snapshot {
+    let snapshot = crate::observe::snapshot(shared);
+    let sums = snapshot.by_location();
+    if let Some(watched) = RUNTIMES.lock().live.iter_mut().find(|it| it.is(shared)) {
+        watched.raise(sums);
+    }
+    snapshot
+}
+
+/// Catches up with the tasks that the next snapshot could leave out, when none will follow it:
+/// one that is complete but not yet charged, or a stall that is still to be found.
+fn catch_up(shared: &Arc<Executor>) {
+    update(shared);
+    let running = || {
+        let polls = shared.polls_under_way().into_iter();
+        Vec::from_iter(polls.map(|poll| (poll.task, poll.began)))
+    };
+    let mut polls = running();
+    polls.retain(|&(task, _)| Some(task) != current::id());
+    for _ in 0..MOST_NAPS {
+        let running = running();
+        polls.retain(|poll| running.contains(poll));
+        if polls.is_empty() {
+            return;
+        }
+        std::thread::sleep(NAP);
+    }
+}
+
+pub(super) fn add(shared: &Arc<Executor>) {
+    LazyLock::force(&START);
+    RUNTIMES.lock().live.push(Watched {
+        shared: Arc::downgrade(shared),
+        locations: HashMap::new(),
+    });
+}
+
+pub(super) fn retire(shared: &Arc<Executor>) {
+    catch_up(shared);
+    update(shared);
+    let Runtimes { live, retired } = &mut *RUNTIMES.lock();
+    if let Some(index) = live.iter().position(|it| it.is(shared)) {
+        let watched = live.remove(index);
+        *retired =
+            LocationSnapshot::merge(retired.drain(..).chain(watched.locations.into_values()));
+    }
+}
+
+/// Prepares for the last reading of the process.
+pub(super) fn settle() {
+    live_runtimes().iter().for_each(catch_up);
+}
+
+/// Returns whether the stall is the first of its location.
+pub(super) fn add_stall(stall: &Stall) -> bool {
+    let mut all = STALLS.lock();
+    if let Some(known) = all
+        .iter_mut()
+        .find(|it| it.first.location == stall.location)
+    {
+        known.count += 1;
+        return false;
+    }
+    all.push(Stalls {
+        first: stall.clone(),
+        first_at: START.elapsed().saturating_sub(stall.elapsed),
+        count: 1,
+    });
+    true
+}
+
+pub(super) fn read() -> Reading {
+    let stalls = STALLS.lock().clone();
+    let runtimes = live_runtimes()
+        .iter()
+        .map(|it| (it.id, update(it)))
+        .collect();
+    let uptime = START.elapsed();
+    let Runtimes { live, retired } = &*RUNTIMES.lock();
+    let current = live.iter().flat_map(|watched| watched.locations.values());
+    Reading {
+        uptime,
+        runtimes,
+        locations: LocationSnapshot::merge(current.chain(retired).cloned()),
+        stalls,
+    }
+}

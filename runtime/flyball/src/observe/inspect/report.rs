@@ -1,0 +1,126 @@
+//! A reading as the JSON that cargo-flyball parses. Times are in nanoseconds, and set points in
+//! cores. Its size depends on the groups and spawn locations, and not on the tasks.
+
+use std::collections::HashMap;
+use std::fmt::Display;
+use std::path::Path;
+use std::time::Duration;
+
+use super::ledger::{self, Stalls};
+use crate::observe::json::{Quoted, or_null};
+use crate::snapshot::{GroupSnapshot, Location, LocationSnapshot, Polls, Snapshot, WorkerSnapshot};
+
+/// Raised whenever an older cargo-flyball could misread a report.
+const FORMAT: u32 = 1;
+
+macro_rules! object {
+    ($($key:ident: $value:expr),* $(,)?) => {{
+        let fields = [$(format!("\"{}\":{}", stringify!($key), $value)),*];
+        format!("{{{}}}", fields.join(","))
+    }};
+}
+
+/// The tasks of one location that have not ended.
+#[derive(Clone, Copy, Default)]
+struct Live {
+    tasks: u64,
+    set_point: Option<f64>,
+}
+
+pub(super) fn make() -> String {
+    let reading = ledger::read();
+    let mut live: HashMap<&Location, Live> = HashMap::new();
+    for (_, snapshot) in &reading.runtimes {
+        for task in &snapshot.tasks {
+            let sum = live.entry(&task.location).or_default();
+            sum.tasks += 1;
+            if let Some(share) = task.set_point {
+                *sum.set_point.get_or_insert(0.0) += share * snapshot.workers.len() as f64;
+            }
+        }
+    }
+    let location = |sum: &LocationSnapshot| {
+        location(sum, live.get(&sum.location).copied().unwrap_or_default())
+    };
+    let program = std::env::args_os().next().unwrap_or_default();
+    object! {
+        format: FORMAT,
+        pid: std::process::id(),
+        program: Quoted(Path::new(&program).file_name().unwrap_or_default().to_string_lossy()),
+        uptime: reading.uptime.as_nanos(),
+        runtimes: array(reading.runtimes.iter().map(|(id, snapshot)| runtime(*id, snapshot))),
+        locations: array(reading.locations.iter().map(location)),
+        stalls: array(reading.stalls.iter().map(stalls)),
+    }
+}
+
+fn runtime(id: u64, snapshot: &Snapshot) -> String {
+    let workers = snapshot.workers.len();
+    object! {
+        id: id,
+        name: Quoted(&snapshot.runtime),
+        workers: array(snapshot.workers.iter().map(worker)),
+        groups: array(snapshot.groups.iter().map(|it| group(it, workers))),
+    }
+}
+
+fn worker(worker: &WorkerSnapshot) -> String {
+    object! {
+        busy: (worker.busy_time + worker.current_poll.unwrap_or_default()).as_nanos(),
+        round: time_or_null(worker.round),
+        round_set_point: worker.round_set_point.as_nanos(),
+        stalls: worker.stalls,
+    }
+}
+
+fn group(group: &GroupSnapshot, workers: usize) -> String {
+    object! {
+        id: group.id,
+        name: Quoted(&group.name),
+        weight: group.weight,
+        limit: or_null(group.limit),
+        tasks: group.tasks,
+        polls: polls(Polls { time: group.polls.time + group.current_polls, ..group.polls }),
+        set_point: or_null(group.set_point.map(|share| share * workers as f64)),
+        wake_p99: time_or_null(group.wake_delay.map(|delay| delay.p99)),
+        held: group.held_time.as_nanos(),
+        missed: group.deadlines.missed,
+    }
+}
+
+fn location(sum: &LocationSnapshot, live: Live) -> String {
+    object! {
+        location: Quoted(&sum.location),
+        tasks: sum.tasks,
+        live: live.tasks,
+        polls: polls(sum.polls),
+        set_point: or_null(live.set_point),
+    }
+}
+
+fn stalls(stalls: &Stalls) -> String {
+    object! {
+        location: Quoted(stalls.first.location),
+        name: or_null(stalls.first.name.as_ref().map(Quoted)),
+        group: Quoted(&stalls.first.group),
+        first_at: stalls.first_at.as_nanos(),
+        found_after: stalls.first.elapsed.as_nanos(),
+        count: stalls.count,
+    }
+}
+
+fn polls(polls: Polls) -> String {
+    object! {
+        count: polls.count,
+        time: polls.time.as_nanos(),
+        longest: polls.longest.as_nanos(),
+    }
+}
+
+fn time_or_null(time: Option<Duration>) -> impl Display {
+    or_null(time.map(|time| time.as_nanos()))
+}
+
+fn array(items: impl Iterator<Item = String>) -> String {
+    format!("[{}]", Vec::from_iter(items).join(","))
+}

@@ -1,0 +1,166 @@
+//! Makes a snapshot from copies of the workers' counters.
+//!
+//! The order is finished tasks, live tasks, then running polls. Time moves through these the
+//! other way, so a poll or a task that ends meanwhile may be left out, but is never counted twice.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::group::{GroupSettings, GroupTotals, PollTotals};
+use crate::raw::{TaskRef, current};
+use crate::snapshot::{
+    GroupSnapshot, LocationSnapshot, Polls, Snapshot, TaskSnapshot, WorkerSnapshot,
+};
+use crate::worker::{Lease, Workers, budget, context};
+
+/// Groups by index. Holding a group's settings keeps its index from being given to another, and
+/// its queues from being closed.
+type Groups = BTreeMap<u32, FoundGroup>;
+
+struct FoundGroup {
+    settings: Arc<GroupSettings>,
+    totals: GroupTotals,
+    budget: Option<Duration>,
+}
+
+pub(crate) fn snapshot(workers: &Workers) -> Snapshot {
+    let mut finished = Vec::new();
+    workers.for_each_finished_sum(|sum| {
+        finished.push(LocationSnapshot {
+            location: sum.location.into(),
+            tasks: sum.tasks,
+            polls: describe_polls(sum.totals),
+        });
+    });
+
+    let (mut tasks, mut groups) = (Vec::new(), Groups::new());
+    workers.for_each_task(|(task, group)| {
+        if !task.is_complete() {
+            tasks.push(describe_task(&task, workers.count()));
+        }
+        group.inspect(|group| _ = find(&mut groups, group));
+    });
+    tasks.sort_unstable_by_key(|task| task.id);
+    tasks.dedup_by_key(|task| task.id);
+
+    find(&mut groups, &workers.groups.default);
+    for state in workers.groups.states() {
+        let found = find(&mut groups, &state.settings);
+        found.totals.add(&state.closed_queues.lock());
+    }
+    workers.for_each_group(|(settings, totals, last_budget)| {
+        let found = find(&mut groups, &settings);
+        found.totals.add(&totals);
+        found.budget = found.budget.max(budget(last_budget));
+    });
+    // A task that ended meanwhile may have taken its group with it.
+    tasks.retain_mut(|task| {
+        let group = groups.get(&(task.group as u32));
+        group.map(|group| task.group = group.settings.id).is_some()
+    });
+    let mut groups: Vec<_> = groups.into_values().map(describe_group).collect();
+    groups.sort_unstable_by_key(|group| group.id);
+
+    for poll in workers.polls_under_way() {
+        if let Ok(index) = tasks.binary_search_by_key(&poll.task.get(), |task| task.id) {
+            tasks[index].current_poll = Some(Duration::from_nanos(poll.ran));
+            tasks[index].suspended = poll.is_suspended;
+        }
+    }
+    let mut snapshot = Snapshot {
+        runtime: (workers.config.name.clone()).unwrap_or_else(|| workers.id.to_string()),
+        workers: (0..workers.count())
+            .map(|it| describe_worker(workers, it))
+            .collect(),
+        uptime: Duration::from_nanos(workers.clock.now()),
+        window: Duration::ZERO,
+        groups,
+        tasks,
+        finished: LocationSnapshot::merge(finished),
+    };
+    let own_poll = context::with_lease_of(workers, Lease::task).flatten();
+    snapshot.assign_set_points(own_poll.or(current::id()).map(|task| task.get()));
+    snapshot.measure_shares(None);
+    snapshot
+}
+
+/// The task has the index of its group in place of the id.
+fn describe_task(task: &TaskRef, workers: usize) -> TaskSnapshot {
+    let (info, times) = (task.info(), task.times());
+    let periodic = info.periodic();
+    TaskSnapshot {
+        id: info.id.get(),
+        name: info.name().cloned(),
+        location: info.location.into(),
+        group: info.group.into(),
+        weight: info.weight,
+        runnable: task.is_runnable(),
+        suspended: false,
+        polls: describe_polls(PollTotals {
+            time: times.total(),
+            polls: times.polls(),
+            longest: times.longest(),
+        }),
+        current_poll: None,
+        set_point: periodic.map(|it| it.reservation.lock().demand() / workers as f64),
+        share: 0.0,
+        budget: budget(times.budget()),
+        deadlines: periodic.map(|it| *it.stats.lock()),
+    }
+}
+
+fn describe_worker(workers: &Workers, index: usize) -> WorkerSnapshot {
+    let report = workers.report(index);
+    let age = |since| Duration::from_nanos(workers.clock.now().saturating_sub(since));
+    WorkerSnapshot {
+        round: (report.last_round).map(|round| Duration::from_nanos(round.measured as u64)),
+        round_set_point: Duration::from_nanos(workers.round()),
+        busy_time: Duration::from_nanos(report.busy),
+        current_poll: report.polling_since.map(age),
+        busy: 0.0,
+        stalls: report.stalls,
+        preemptions: report.preemptions,
+    }
+}
+
+fn find<'a>(groups: &'a mut Groups, settings: &Arc<GroupSettings>) -> &'a mut FoundGroup {
+    groups.entry(settings.index).or_insert_with(|| FoundGroup {
+        settings: Arc::clone(settings),
+        totals: GroupTotals::default(),
+        budget: None,
+    })
+}
+
+fn describe_group(found: FoundGroup) -> GroupSnapshot {
+    let FoundGroup {
+        settings,
+        totals,
+        budget,
+    } = found;
+    GroupSnapshot {
+        id: settings.id,
+        name: settings.name.clone(),
+        location: settings.location.map(Into::into),
+        weight: settings.weight(),
+        limit: settings.limit(),
+        tasks: 0,
+        polls: describe_polls(totals.polls),
+        current_polls: Duration::ZERO,
+        set_point: None,
+        share: 0.0,
+        budget,
+        deadlines: totals.deadlines,
+        wake_delay: totals.delays.percentiles(),
+        preemptions: totals.preemptions,
+        held_time: Duration::from_nanos(totals.held_time),
+    }
+}
+
+fn describe_polls(totals: PollTotals) -> Polls {
+    Polls {
+        count: totals.polls,
+        time: Duration::from_nanos(totals.time),
+        longest: Duration::from_nanos(totals.longest),
+    }
+}

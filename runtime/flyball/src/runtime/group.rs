@@ -1,0 +1,207 @@
+//! Groups: the unit of weights and limits.
+
+use std::fmt;
+use std::sync::Arc;
+
+use flyball_control::OutOfRange;
+use futures::task::{FutureObj, Spawn, SpawnError};
+
+use crate::Handle;
+use crate::group::GroupSettings;
+use crate::raw::{DEFAULT_WEIGHT, Info, JoinHandle};
+
+/// A set of tasks that share one weight and one limit.
+///
+/// Weights divide the CPU among the groups that want it, however many tasks each has. A task
+/// joins the group of the task that spawns it. Tasks spawned from anywhere else join the
+/// `default` group, which has weight 1.
+///
+/// Clones name the same group. A group can serve several runtimes, each of which applies its
+/// weight and limit separately.
+#[derive(Clone)]
+pub struct Group(pub(crate) Arc<GroupSettings>);
+
+/// Builds a [`Group`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct GroupBuilder {
+    name: String,
+    weight: u32,
+    limit: Option<f64>,
+}
+
+#[track_caller]
+pub(crate) fn check_weight(weight: u32) -> u32 {
+    assert!(
+        weight > 0,
+        "{}",
+        OutOfRange::new("weight", weight, format!("from 1 to {}", u32::MAX))
+    );
+    weight
+}
+
+#[track_caller]
+fn check_limit(cores: f64) -> f64 {
+    assert!(
+        cores > 0.0 && cores.is_finite(),
+        "{}",
+        OutOfRange::new("limit", cores, "a finite number of cores above 0")
+    );
+    cores
+}
+
+impl GroupBuilder {
+    /// Sets the weight. The default is 1.
+    ///
+    /// # Panics
+    ///
+    /// Panics if `weight` is zero.
+    #[track_caller]
+    pub fn weight(self, weight: u32) -> Self {
+        Self {
+            weight: check_weight(weight),
+            ..self
+        }
+    }
+
+    /// Caps the group at this many cores, even when the runtime is otherwise idle.
+    ///
+    /// # Panics
+    ///
+    /// Panics unless `cores` is a positive, finite number.
+    #[track_caller]
+    pub fn limit(self, cores: f64) -> Self {
+        Self {
+            limit: Some(check_limit(cores)),
+            ..self
+        }
+    }
+
+    /// Makes the group.
+    #[track_caller]
+    pub fn build(self) -> Group {
+        Group(Arc::new(GroupSettings::new(
+            self.name,
+            self.weight,
+            self.limit,
+        )))
+    }
+}
+
+impl Group {
+    /// Starts to build a group. The name is for reports, and need not be unique.
+    pub fn builder(name: impl Into<String>) -> GroupBuilder {
+        GroupBuilder {
+            name: name.into(),
+            weight: DEFAULT_WEIGHT,
+            limit: None,
+        }
+    }
+
+    /// The group that a task spawned here would join.
+    ///
+    /// # Panics
+    ///
+    /// Panics outside a runtime.
+    #[track_caller]
+    pub fn current() -> Self {
+        Self(Handle::current().0.current_group())
+    }
+
+    /// Starts a task in this group, on the current runtime.
+    ///
+    /// # Panics
+    ///
+    /// Panics outside a runtime.
+    #[track_caller]
+    pub fn spawn<F>(&self, future: F) -> JoinHandle<F::Output>
+    where
+        F: Future + Send + 'static,
+        F::Output: Send + 'static,
+    {
+        self.spawn_on(future, &Handle::current())
+    }
+
+    /// Starts a task in this group, on the runtime of `handle`.
+    #[track_caller]
+    pub fn spawn_on<F>(&self, future: F, handle: &Handle) -> JoinHandle<F::Output>
+    where
+        F: Future + Send + 'static,
+        F::Output: Send + 'static,
+    {
+        let info = Info::new(std::panic::Location::caller());
+        JoinHandle(handle.0.spawn(future, info, Some(&self.0)).into_join())
+    }
+
+    /// The group's name.
+    pub fn name(&self) -> &str {
+        &self.0.name
+    }
+
+    /// The group's weight.
+    pub fn weight(&self) -> u32 {
+        self.0.weight()
+    }
+
+    /// The group's limit, in cores.
+    pub fn limit(&self) -> Option<f64> {
+        self.0.limit()
+    }
+
+    /// Changes the weight, from the group's next turn on.
+    ///
+    /// # Panics
+    ///
+    /// Panics if `weight` is zero.
+    #[track_caller]
+    pub fn set_weight(&self, weight: u32) {
+        self.0.set_weight(check_weight(weight));
+    }
+
+    /// Changes or removes the limit. A group that is being held back notices within 20 ms.
+    ///
+    /// # Panics
+    ///
+    /// Panics unless a limit is a positive, finite number.
+    #[track_caller]
+    pub fn set_limit(&self, cores: impl Into<Option<f64>>) {
+        let cores = cores.into();
+        if let Some(cores) = cores {
+            check_limit(cores);
+        }
+        self.0.set_limit(cores);
+    }
+}
+
+/// Spawns on the current runtime, and fails outside one.
+impl Spawn for Group {
+    #[track_caller]
+    fn spawn_obj(&self, future: FutureObj<'static, ()>) -> Result<(), SpawnError> {
+        let handle = Handle::try_current().map_err(|_| SpawnError::shutdown())?;
+        handle.status()?;
+        self.spawn_on(future, &handle);
+        Ok(())
+    }
+
+    fn status(&self) -> Result<(), SpawnError> {
+        Handle::try_current().map_or(Err(SpawnError::shutdown()), |handle| handle.status())
+    }
+}
+
+impl PartialEq for Group {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for Group {}
+
+impl fmt::Debug for Group {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Group")
+            .field("name", &self.name())
+            .field("weight", &self.weight())
+            .field("limit", &self.limit())
+            .finish()
+    }
+}

@@ -1,0 +1,12 @@
+//! What the executor asks of the machine: time, locks, sleep, and control over threads.
+
+pub(crate) mod alarm;
+pub(crate) mod clock;
+pub(crate) mod memory;
+pub(crate) mod mutex;
+pub(crate) mod poll_thread;
+pub(crate) mod signal;
+#[cfg(not(flyball_loom))]
+pub(crate) mod spin_lock;
+pub(crate) mod sync;
+pub(crate) mod thread;

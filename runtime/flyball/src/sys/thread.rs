@@ -1,0 +1,76 @@
+//! Settings of the calling thread: its signal mask, and the slack of its timeouts.
+
+#![allow(unsafe_code)]
+
+/// The signals that a thread blocks. A new thread starts with those of its parent.
+#[derive(Clone, Copy)]
+pub(crate) struct SignalMask(#[cfg(unix)] libc::sigset_t);
+
+#[cfg(unix)]
+impl SignalMask {
+    pub(crate) fn current() -> Self {
+        Self::exchange(None)
+    }
+
+    pub(crate) fn full() -> Self {
+        let mut mask = Self::current();
+        // SAFETY: the set is valid.
+        unsafe { libc::sigfillset(&raw mut mask.0) };
+        mask
+    }
+
+    #[cfg(all(target_os = "linux", not(flyball_loom)))]
+    pub(super) fn blocks(&self, signal: libc::c_int) -> bool {
+        // SAFETY: the set is valid.
+        unsafe { libc::sigismember(&self.0, signal) == 1 }
+    }
+
+    /// Calls `body` under this mask.
+    pub(crate) fn during<R>(&self, body: impl FnOnce() -> R) -> R {
+        let before = Self::exchange(Some(self));
+        let result = body();
+        Self::exchange(Some(&before));
+        result
+    }
+
+    fn exchange(new: Option<&Self>) -> Self {
+        // SAFETY: any bits are a signal set, and each pointer is to one or is null.
+        unsafe {
+            let mut old = std::mem::zeroed();
+            let new = new.map_or(std::ptr::null(), |mask| &mask.0);
+            libc::pthread_sigmask(libc::SIG_SETMASK, new, &mut old);
+            Self(old)
+        }
+    }
+}
+
+#[cfg(not(unix))]
+impl SignalMask {
+    pub(crate) fn current() -> Self {
+        Self()
+    }
+
+    pub(crate) fn full() -> Self {
+        Self()
+    }
+
+    pub(crate) fn during<R>(&self, body: impl FnOnce() -> R) -> R {
+        body()
+    }
+}
+
+/// Calls `wait` without the slack, 50 µs by default, by which Linux may delay a timeout.
+pub(crate) fn without_timer_slack(wait: impl FnOnce()) {
+    #[cfg(all(target_os = "linux", not(flyball_loom)))]
+    {
+        // SAFETY: these options take a number, and change only this thread's timers.
+        let slack = |option, nanos: libc::c_ulong| unsafe { libc::prctl(option, nanos, 0, 0, 0) };
+        if let Ok(before @ 2..) = slack(libc::PR_GET_TIMERSLACK, 0).try_into() {
+            slack(libc::PR_SET_TIMERSLACK, 1);
+            wait();
+            slack(libc::PR_SET_TIMERSLACK, before);
+            return;
+        }
+    }
+    wait();
+}

@@ -1,0 +1,7 @@
+//! The runtime's threads: one pool for all that run user code, and helpers that run none.
+
+mod pool;
+mod settings;
+
+pub(crate) use pool::{BlockingJob, Host, Pool};
+pub(crate) use settings::{Hook, ThreadSettings, is_owned_by, join_by, spawn_helper};

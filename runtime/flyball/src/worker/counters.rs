@@ -1,0 +1,73 @@
+//! The counters that a worker keeps as it polls. They sit behind its lock, so they are plain.
+
+use std::collections::HashMap;
+use std::panic::Location;
+use std::time::Duration;
+
+use flyball_control::{Nanos, Round};
+
+use crate::group::PollTotals;
+use crate::raw::Runnable;
+
+#[derive(Default)]
+pub(super) struct Counters {
+    /// The sum of its poll times.
+    pub(super) busy: Nanos,
+    pub(super) preemptions: u64,
+    pub(super) last_round: Option<Round>,
+    pub(super) finished: FinishedTasks,
+}
+
+/// Tasks that have ended, summed by where they were spawned, which bounds the memory.
+#[derive(Default)]
+pub(super) struct FinishedTasks {
+    pub(super) sums: Vec<FinishedSum>,
+    by_address: HashMap<usize, usize>,
+    /// The sum that was last added to, which is most often the next as well.
+    recent: usize,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct FinishedSum {
+    pub(crate) location: &'static Location<'static>,
+    pub(crate) tasks: u64,
+    pub(crate) totals: PollTotals,
+}
+
+impl FinishedTasks {
+    #[inline]
+    pub(super) fn add(&mut self, task: &Runnable) {
+        let location = task.info().location;
+        if !self
+            .sums
+            .get(self.recent)
+            .is_some_and(|sum| std::ptr::eq(sum.location, location))
+        {
+            self.look_up(location);
+        }
+        let (sum, times) = (&mut self.sums[self.recent], task.times());
+        sum.tasks += 1;
+        sum.totals
+            .add(times.total(), times.polls(), times.longest());
+    }
+
+    #[inline(never)]
+    fn look_up(&mut self, location: &'static Location<'static>) {
+        self.recent = *self
+            .by_address
+            .entry(std::ptr::from_ref(location).addr())
+            .or_insert_with(|| {
+                self.sums.push(FinishedSum {
+                    location,
+                    tasks: 0,
+                    totals: PollTotals::default(),
+                });
+                self.sums.len() - 1
+            });
+    }
+}
+
+/// A budget for a report, if it is one that bounds anything.
+pub(crate) fn budget(nanos: f32) -> Option<Duration> {
+    (nanos > 0.0 && nanos.is_finite()).then(|| Duration::from_nanos(nanos as Nanos))
+}

@@ -1,0 +1,165 @@
+//! Tasks that change workers: an idle worker steals them, or the balance loop moves them.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use flyball_control::balance::{LaneLoad, Move, TaskLoad};
+use flyball_control::scheduler::{Entry, Group, Task};
+use flyball_control::{Nanos, Process};
+
+use super::inbox::Reason;
+use super::{Lease, Worker, Workers};
+use crate::raw::Runnable;
+
+/// The most tasks that are stolen or moved at once, which bounds how long a lock is held.
+const LARGEST_THEFT: usize = 256;
+const LARGEST_MOVE: usize = 1024;
+
+/// A worker with at most this many runnable tasks lists them one by one. With more, no single
+/// task is a point of the runtime's time off its share.
+const MOST_TRACKED: usize = 32;
+
+impl Lease {
+    /// Takes half the backlog of the first peer that has one. Returns whether there was any.
+    /// Unless it is the last look before a park, it goes by hints.
+    pub(super) fn steal(&self, is_last_look: bool) -> bool {
+        let is_worth_a_look = |peer: &&Worker| match is_last_look {
+            true => !peer.signal.is_parked(),
+            false => peer.backlog.load(Relaxed) > 0 || peer.signal.is_raised(),
+        };
+        let mut thefts = self
+            .peers()
+            .filter(is_worth_a_look)
+            .map(|peer| self.take_from(peer));
+        let Some(stolen) = thefts.find(|stolen| !stolen.is_empty()) else {
+            return false;
+        };
+        let Some(mut state) = self.lock() else {
+            stolen
+                .into_iter()
+                .for_each(|task| self.workers.discard(task));
+            return true;
+        };
+        for task in stolen {
+            state.adopt(&self.workers, task, Entry::Moved, self.now.get());
+        }
+        true
+    }
+
+    fn take_from(&self, victim: &Worker) -> Vec<Runnable> {
+        let (now, mut stolen) = (self.synchronise(), Vec::new());
+        let mut state = victim.lock();
+        if !state.closed {
+            self.workers.open_inbox(&mut state, now);
+            // A worker between polls is about to take one task itself.
+            let share = (state.scheduler.backlog() + usize::from(state.current().is_some())) / 2;
+            if share > 0 {
+                state
+                    .scheduler
+                    .steal(share.min(LARGEST_THEFT), &mut stolen, now);
+            }
+            victim.backlog.store(state.scheduler.backlog(), Relaxed);
+        }
+        stolen
+    }
+
+    /// Tells other workers of their tasks that ended here.
+    pub(super) fn report_departed(&self) {
+        if self.workers.all.len() == 1 {
+            return;
+        }
+        let mut departed = std::mem::take(&mut self.worker.lock().departed);
+        if departed.is_empty() {
+            return;
+        }
+        departed.sort_unstable_by_key(|(placement, _)| placement.registry);
+        let mut tasks = departed.drain(..).peekable();
+        while let Some(registry) = tasks.peek().map(|(placement, _)| placement.registry) {
+            let mut state = self.workers.all[usize::from(registry)].lock();
+            while let Some((placement, task)) = tasks.next_if(|(it, _)| it.registry == registry) {
+                state.strike_off(placement, task);
+            }
+        }
+        drop(tasks);
+        let mut state = self.worker.lock();
+        if state.departed.is_empty() {
+            state.departed = departed;
+        }
+    }
+}
+
+/// The balance loop runs on the watchdog, so these give up on a worker whose lock stays taken.
+impl Workers {
+    /// The fraction of each worker that is reserved, and the lanes of the groups that have work.
+    pub(crate) fn loads(&self, now: Nanos) -> Option<(Vec<f64>, Vec<LaneLoad>)> {
+        let mut groups = Vec::new();
+        for worker in &self.all {
+            groups.extend(worker.state.lock_soon()?.scheduler.competing_lanes(now));
+        }
+        groups.sort_unstable();
+        groups.dedup();
+
+        let (mut reserved, mut loads) = (Vec::new(), Vec::new());
+        for (index, worker) in self.all.iter().enumerate() {
+            let mut state = worker.state.lock_soon()?;
+            reserved.push(state.scheduler.reserved());
+            for &group in &groups {
+                let Some(lane) = state.scheduler.lane(group, now) else {
+                    continue;
+                };
+                let mut load = LaneLoad {
+                    worker: index,
+                    lane: group,
+                    weight: lane.group.weight(),
+                    limit: lane.group.limit(),
+                    time: lane.shared_time,
+                    runnable: if lane.held { 0 } else { lane.tasks },
+                    task_weight: if lane.held { 0.0 } else { lane.task_weight },
+                    tasks: Vec::new(),
+                };
+                if load.runnable > 0 && state.scheduler.backlog() < MOST_TRACKED {
+                    let mut note = |task: &Runnable| {
+                        if !task.is_periodic() && task.lane() == group {
+                            load.tasks.push(TaskLoad {
+                                id: task.id(),
+                                weight: task.weight(),
+                                time: task.times().total() + self.detached.time_so_far(task),
+                            });
+                        }
+                        false
+                    };
+                    state.current().map(|(task, _)| note(task));
+                    (state.scheduler).extract(group, usize::MAX, &mut note, &mut Vec::new(), now);
+                }
+                loads.push(load);
+            }
+        }
+        Some((reserved, loads))
+    }
+
+    /// Scales the weights of groups on a worker.
+    pub(crate) fn boost(&self, worker: usize, boosts: impl Iterator<Item = (usize, f64)>) {
+        if let Some(mut state) = self.all[worker].state.lock_soon() {
+            boosts.for_each(|(lane, boost)| state.scheduler.set_boost(lane, boost));
+        }
+    }
+
+    pub(crate) fn carry_out(&self, planned: Move, now: Nanos) {
+        let worker = &self.all[planned.from];
+        let Some(mut state) = worker.state.lock_soon() else {
+            return;
+        };
+        let (limit, mut taken) = (planned.count.min(LARGEST_MOVE), Vec::new());
+        let mut select =
+            |task: &Runnable| !task.is_periodic() && planned.task.is_none_or(|id| id == task.id());
+        (state.scheduler).extract(planned.lane, limit, &mut select, &mut taken, now);
+        worker.backlog.store(state.scheduler.backlog(), Relaxed);
+        let current = state.current().map(|(task, _)| task.info().id);
+        if let Some(id) = current.filter(|id| planned.task == Some(id.get())) {
+            state.eviction = Some((id, planned.to));
+        }
+        drop(state);
+        for task in taken {
+            self.send(planned.to, task, Reason::Moved);
+        }
+    }
+}

@@ -1,0 +1,363 @@
+//! The part of a worker that is behind its lock: the run queue, the list of its tasks, and the
+//! poll under way.
+
+use std::sync::Arc;
+
+use flyball_control::Nanos;
+use flyball_control::scheduler::{self, Accounted, Entry, Outcome, Scheduler, Task};
+use slab::Slab;
+
+use super::counters::Counters;
+use super::hand_over::Watch;
+use super::policies::Queue;
+use super::slices::{Absent, Loose};
+use super::{Config, Preemption, Workers};
+use crate::group::{GroupSettings, GroupState, GroupTotals};
+use crate::raw::{DEFAULT_GROUP, Finished, Id, Lent, Placement, Runnable, TaskRef, review};
+use crate::sys::memory;
+
+/// A worker keeps this many queues of groups that have gone. Beyond that they are closed when it
+/// tidies up, and each time their number doubles.
+pub(super) const KEPT_QUEUES: usize = 16;
+
+pub(super) struct State {
+    pub(super) index: usize,
+    pub(super) scheduler: Scheduler<Runnable, Queue, GroupQueue>,
+    /// The live tasks that were spawned here, wherever they run now.
+    pub(super) registry: Slab<TaskRef>,
+    /// Tasks that ended here but are in another worker's registry. They are struck off in
+    /// batches, to keep that worker's lock off this one's poll path.
+    pub(super) departed: Vec<(Placement, Finished)>,
+    /// The scheduler's pick is in one of these two: polled by the holder, or by another thread.
+    pub(super) running: Option<Running>,
+    pub(super) overseen: Option<(Runnable, Nanos)>,
+    /// The worker that the pick should move to when its poll or slice ends.
+    pub(super) eviction: Option<(Id, usize)>,
+    pub(super) loose: Option<Loose>,
+    pub(super) absent: Absent,
+    pub(super) watch: Watch,
+    /// The requests for a review that have been met, and when the next one may be.
+    pub(super) reviewed: u64,
+    pub(super) next_review: Nanos,
+    pub(super) counters: Counters,
+    #[cfg(feature = "trace")]
+    pub(super) recording: Option<Box<super::recording::Recording>>,
+    /// Set at shutdown. Nothing enters a closed worker.
+    pub(super) closed: bool,
+    pub(super) open_queues: usize,
+    next_sweep: usize,
+}
+
+/// The poll that the worker's holder is in.
+pub(super) struct Running {
+    pub(super) task: Lent,
+    pub(super) since: Nanos,
+    pub(super) blocking_since: Option<Nanos>,
+    /// Whether it should lose the worker now, and whether it has been reported as a stall.
+    pub(super) is_overdue: bool,
+    pub(super) is_reported: bool,
+}
+
+/// Where a group's tasks on one worker go when they wake. Each worker has its own, so that the
+/// reference count that every task holds is not shared between them.
+pub(super) struct WakeTarget {
+    pub(super) workers: Arc<Workers>,
+    pub(super) worker: usize,
+    group: Arc<GroupState>,
+}
+
+/// What a worker keeps for a group, beside its lane in the scheduler.
+pub(super) struct GroupQueue {
+    target: Arc<WakeTarget>,
+    pub(super) totals: GroupTotals,
+}
+
+impl State {
+    pub(super) fn new(index: usize, config: &Config) -> Self {
+        let policies = &config.policies;
+        let mut scheduler = Scheduler::new(
+            index,
+            config.round,
+            policies.psc(),
+            policies.cascade.clone(),
+        );
+        if config.preemption != Preemption::Off {
+            scheduler.allow_preemption();
+        }
+        Self {
+            index,
+            scheduler,
+            registry: Slab::new(),
+            departed: Vec::new(),
+            running: None,
+            overseen: None,
+            eviction: None,
+            loose: None,
+            absent: Absent::default(),
+            watch: Watch::default(),
+            reviewed: review::requests(),
+            next_review: 0,
+            counters: Counters::default(),
+            #[cfg(feature = "trace")]
+            recording: None,
+            closed: false,
+            open_queues: 0,
+            next_sweep: KEPT_QUEUES,
+        }
+    }
+
+    /// The scheduler's pick, and since when it has had the worker.
+    pub(super) fn current(&self) -> Option<(&Runnable, Nanos)> {
+        let running = self.running.as_ref().map(|it| (&*it.task, it.since));
+        running.or(self.overseen.as_ref().map(|(task, since)| (task, *since)))
+    }
+
+    /// Lists a new task, and makes this worker its home. Without `group`, its group must be the
+    /// default one or have another task.
+    #[inline(always)]
+    pub(super) fn register(
+        &mut self,
+        workers: &Arc<Workers>,
+        task: &mut Runnable,
+        reference: TaskRef,
+        group: Option<&Arc<GroupSettings>>,
+    ) {
+        let key = self.registry.insert(reference);
+        if key == memory::SMALL {
+            workers.tidying.expect_waste();
+        }
+        *task.placement() = Placement {
+            registry: self.index as u16,
+            key: u32::try_from(key).expect("a worker has fewer than 2^32 tasks"),
+            worker: 0,
+        };
+        self.house(workers, task, group);
+    }
+
+    /// Makes this worker a task's home.
+    #[inline(always)]
+    fn house(
+        &mut self,
+        workers: &Arc<Workers>,
+        task: &mut Runnable,
+        group: Option<&Arc<GroupSettings>>,
+    ) {
+        task.placement().worker = self.index as u16;
+        let target = match self.scheduler.group(task.lane()) {
+            // This queue never closes, so a task that never sleeps need not count a reference.
+            Some(_) if task.info().group == DEFAULT_GROUP && !task.has_home() => return,
+            Some(queue) => Arc::clone(&queue.target),
+            None => self.open_queue(workers, task.info().group, group),
+        };
+        task.set_home(target);
+    }
+
+    #[inline(never)]
+    fn rehouse(&mut self, workers: &Arc<Workers>, task: &mut Runnable) {
+        self.house(workers, task, None);
+    }
+
+    #[inline(never)]
+    fn house_for_sleep(&mut self, task: &mut Runnable) {
+        task.set_home(Arc::clone(&self.queue_of(task).target) as _);
+    }
+
+    #[inline(always)]
+    pub(super) fn queue_of(&mut self, task: &Runnable) -> &mut GroupQueue {
+        (self.scheduler.group(task.lane())).expect("a task's queue is open")
+    }
+
+    #[cold]
+    fn open_queue(
+        &mut self,
+        workers: &Arc<Workers>,
+        index: u32,
+        group: Option<&Arc<GroupSettings>>,
+    ) -> Arc<WakeTarget> {
+        if self.open_queues >= self.next_sweep {
+            self.close_queues(workers.clock.now());
+            workers.tidying.expect_waste();
+        }
+        self.open_queues += 1;
+        let target = Arc::new(WakeTarget {
+            workers: Arc::clone(workers),
+            worker: self.index,
+            group: workers.groups.state(index, group),
+        });
+        let queue = GroupQueue {
+            target: Arc::clone(&target),
+            totals: GroupTotals::default(),
+        };
+        let policies = &workers.config.policies;
+        let (psc, bcc, intervention) = (policies.psc(), policies.bcc(), policies.intervention());
+        (self.scheduler).open_lane(index as usize, queue, psc, bcc, intervention);
+        target
+    }
+
+    /// Closes the queues of groups that have no task here and no handle. A group keeps their
+    /// counts, since it may have tasks elsewhere.
+    pub(super) fn close_queues(&mut self, now: Nanos) {
+        let retire = |lane: scheduler::LaneReport<'_, GroupQueue>| {
+            let target = &lane.group.target;
+            let is_gone =
+                Arc::strong_count(target) == 1 && Arc::strong_count(&target.group.settings) == 1;
+            if is_gone {
+                target
+                    .group
+                    .closed_queues
+                    .lock()
+                    .add(&GroupQueue::totals(&lane));
+            }
+            is_gone
+        };
+        self.open_queues = self.scheduler.close_lanes(retire, now);
+        self.next_sweep = KEPT_QUEUES.max(2 * self.open_queues);
+    }
+
+    /// Queues a task whose home may be another worker.
+    #[inline(always)]
+    pub(super) fn adopt(
+        &mut self,
+        workers: &Arc<Workers>,
+        mut task: Runnable,
+        entry: Entry,
+        now: Nanos,
+    ) {
+        if usize::from(task.placement().worker) != self.index {
+            self.rehouse(workers, &mut task);
+        }
+        self.scheduler.push(task, entry, now);
+    }
+
+    /// Counts the last `piece` of a poll, or a piece after which it is preempted, for reports.
+    #[inline(always)]
+    #[cfg_attr(not(feature = "trace"), expect(unused_variables))]
+    pub(super) fn record_piece(
+        &mut self,
+        task: &mut Runnable,
+        piece: Nanos,
+        is_preempted: bool,
+        now: Nanos,
+    ) {
+        #[cfg(feature = "trace")]
+        if self.recording.is_some() {
+            self.trace_poll(task, piece, is_preempted, now);
+        }
+        self.counters.busy = self.counters.busy.wrapping_add(piece);
+    }
+
+    /// Counts a whole poll for reports. The scheduler does its own accounting.
+    #[inline(always)]
+    pub(super) fn record_poll(&mut self, task: &mut Runnable, used: Nanos) {
+        let budget = task.account().budget();
+        task.times().record(used, budget);
+        self.queue_of(task).totals.polls.add(used, 1, used);
+    }
+
+    /// Charges the running poll, and queues its task, lets it sleep or buries it.
+    #[inline(always)]
+    pub(super) fn complete(&mut self, task: Runnable, used: Nanos, outcome: Outcome, now: Nanos) {
+        // Each arm is compiled for its constant, which takes a dozen branches off the poll path.
+        match outcome {
+            Outcome::Yielded => self.complete_as(task, used, Outcome::Yielded, now),
+            Outcome::Blocked => self.complete_as(task, used, Outcome::Blocked, now),
+            Outcome::Finished => self.complete_as(task, used, Outcome::Finished, now),
+            _ => {
+                if let Some(task) = self.charge(task, used, outcome, now) {
+                    self.settle(task, outcome, now);
+                }
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn complete_as(&mut self, task: Runnable, used: Nanos, outcome: Outcome, now: Nanos) {
+        if let Some(task) = self.scheduler.complete(task, used, outcome, now) {
+            self.settle(task, outcome, now);
+        }
+    }
+
+    /// The scheduler's `complete`, compiled once for all that are off the poll path.
+    #[inline(never)]
+    pub(super) fn charge(
+        &mut self,
+        task: Runnable,
+        used: Nanos,
+        outcome: Outcome,
+        now: Nanos,
+    ) -> Option<Runnable> {
+        self.scheduler.complete(task, used, outcome, now)
+    }
+
+    /// Disposes of a task that the scheduler has charged and no longer holds.
+    #[inline(always)]
+    pub(super) fn settle(&mut self, mut task: Runnable, outcome: Outcome, now: Nanos) {
+        match outcome {
+            Outcome::Finished => self.bury(task),
+            Outcome::Blocked => {
+                if !task.has_home() {
+                    self.house_for_sleep(&mut task);
+                }
+                if let Some(woken) = task.sleep() {
+                    self.scheduler.push(woken, Entry::Woken, now);
+                }
+            }
+            _ => self.scheduler.push(task, Entry::Moved, now),
+        }
+    }
+
+    #[inline(always)]
+    fn bury(&mut self, mut task: Runnable) {
+        self.counters.finished.add(&task);
+        let placement = *task.placement();
+        if usize::from(placement.registry) == self.index {
+            self.strike_off(placement, task.finish());
+        } else {
+            self.departed.push((placement, task.finish()));
+        }
+    }
+
+    /// Removes a task from this worker's registry, unless shutdown has emptied that.
+    #[inline]
+    pub(super) fn strike_off(&mut self, placement: Placement, task: Finished) {
+        debug_assert_eq!(usize::from(placement.registry), self.index);
+        if let Some(reference) = self.registry.try_remove(placement.key as usize) {
+            task.release_with(reference);
+        }
+    }
+}
+
+impl GroupQueue {
+    #[inline(always)]
+    pub(super) fn settings(&self) -> &Arc<GroupSettings> {
+        &self.target.group.settings
+    }
+
+    pub(super) fn totals(lane: &scheduler::LaneReport<'_, Self>) -> GroupTotals {
+        GroupTotals {
+            held_time: lane.held_time,
+            ..lane.group.totals.clone()
+        }
+    }
+}
+
+impl scheduler::Group for GroupQueue {
+    fn weight(&self) -> f64 {
+        f64::from(self.settings().weight())
+    }
+
+    #[inline(always)]
+    fn limit(&self) -> Option<f64> {
+        self.settings().limit()
+    }
+
+    fn bill(&self, used: Nanos, now: Nanos) -> Option<Nanos> {
+        let cores = self.limit()?;
+        self.target.group.meter.lock().bill(cores, used, now)
+    }
+
+    #[inline(always)]
+    fn note_delay(&mut self, delay: Nanos) {
+        self.totals.delays.record(delay);
+    }
+}
