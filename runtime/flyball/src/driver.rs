@@ -4,7 +4,6 @@
 //! turn on their own threads between polls. Crates that run their own reactor, such as
 //! `async-io`, need no driver.
 
-use std::any::Any;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -14,7 +13,7 @@ use crate::raw::current;
 ///
 /// At most one thread at a time is inside [`turn`](Self::turn), [`park`](Self::park) or
 /// [`skip`](Self::skip), and that thread is never inside [`run_polls`](Self::run_polls).
-pub trait Driver: Any + Send + Sync {
+pub trait Driver: upcast::AsAny + Send + Sync {
     /// Delivers the events that are ready, without waiting.
     ///
     /// Returns the time spent on tasks that belong to the driver itself. Workers that have work
@@ -76,6 +75,28 @@ pub trait Driver: Any + Send + Sync {
 
     /// Releases the driver's resources, after the runtime has dropped its tasks.
     fn shutdown(&self) {}
+}
+
+impl dyn Driver {
+    /// This driver as its own type, if that is `T`.
+    pub fn downcast_ref<T: Driver>(&self) -> Option<&T> {
+        self.as_any().downcast_ref()
+    }
+}
+
+/// Rust 1.85 cannot turn a trait object into one of its supertrait.
+mod upcast {
+    use std::any::Any;
+
+    pub trait AsAny: Any {
+        fn as_any(&self) -> &dyn Any;
+    }
+
+    impl<T: Any> AsAny for T {
+        fn as_any(&self) -> &dyn Any {
+            self
+        }
+    }
 }
 
 /// A thread's count of the ready results that one poll may take before it must yield.

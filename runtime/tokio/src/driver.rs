@@ -13,7 +13,6 @@ mod paused;
 mod pool;
 mod reactor;
 
-use std::any::Any;
 use std::io;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -85,7 +84,7 @@ impl TokioDriver {
 
     /// The driver of a runtime, unless that was built with Flyball's own builder.
     pub(crate) fn of(runtime: &flyball::Handle) -> Option<&Self> {
-        (runtime.driver()? as &dyn Any).downcast_ref()
+        runtime.driver()?.downcast_ref()
     }
 
     /// Enters tokio's context, unless the thread is ending and has lost it. A runtime that lives

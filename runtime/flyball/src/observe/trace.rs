@@ -92,7 +92,7 @@ impl<W: Write> Events<W> {
         let main = Track { worker, row: 0 };
         self.title(main, "process_name", format_args!("worker {worker}"))?;
         if let Some((oldest, _)) = recording.events.front().filter(|_| recording.dropped > 0) {
-            let notice = format_args!("buffer full: {} earlier events dropped", recording.dropped);
+            let notice = format!("buffer full: {} earlier events dropped", recording.dropped);
             self.write(main, 'i', notice, *oldest, format_args!(r#""s":"p""#))?;
         }
         // When the last poll on each row ended.
@@ -112,7 +112,7 @@ impl<W: Write> Events<W> {
                     let track = self.free_track(worker, &mut rows, start)?;
                     rows[track.row] = *now;
                     let title: &dyn Display = name.as_ref().map_or(location, |name| name);
-                    let rest = format_args!(
+                    let rest = format!(
                         r#""cat":"poll","dur":{},"args":{{"task":{task},"group":{},"location":{},"budget_us":{},"preempted":{is_preempted}}}"#,
                         micros(*used),
                         or_null(group.as_ref().map(|group| Quoted(&group.name))),
@@ -124,13 +124,12 @@ impl<W: Write> Events<W> {
                 Event::Round(round) => {
                     let [measured, target] =
                         [round.measured, round.target].map(|it| micros(it as Nanos));
-                    let rest = format_args!(
-                        r#""args":{{"measured_us":{measured},"set_point_us":{target}}}"#
-                    );
+                    let rest =
+                        format!(r#""args":{{"measured_us":{measured},"set_point_us":{target}}}"#);
                     self.write(main, 'C', "round", *now, rest)?;
                 }
                 Event::GroupBudget(group, budget) => {
-                    let rest = format_args!(r#""args":{{"us":{}}}"#, micros(nanos(*budget)));
+                    let rest = format!(r#""args":{{"us":{}}}"#, micros(nanos(*budget)));
                     self.write(
                         main,
                         'C',
@@ -182,7 +181,7 @@ impl<W: Write> Events<W> {
         phase: char,
         name: impl Display,
         at: Nanos,
-        rest: fmt::Arguments<'_>,
+        rest: impl Display,
     ) -> io::Result<()> {
         let separator = std::mem::replace(&mut self.separator, ",");
         let pid = (track.worker + 1) * ROWS_PER_WORKER;

@@ -94,9 +94,8 @@ fn serve(listener: &UnixListener) {
 }
 
 extern "C" fn remove() {
-    if let Some((path, owner)) = BOUND.try_lock().and_then(|mut bound| bound.take())
-        && owner == process::id()
-    {
+    let bound = BOUND.try_lock().and_then(|mut bound| bound.take());
+    if let Some((path, _)) = bound.filter(|(_, owner)| *owner == process::id()) {
         _ = fs::remove_file(path);
     }
 }
