@@ -75,6 +75,27 @@ pub trait Driver: upcast::AsAny + Send + Sync {
 
     /// Releases the driver's resources, after the runtime has dropped its tasks.
     fn shutdown(&self) {}
+
+    /// The driver's part of the runtime's metrics.
+    #[cfg(tokio_unstable)]
+    fn counts(&self) -> DriverCounts {
+        DriverCounts::default()
+    }
+}
+
+/// What a driver adds to the [metrics](crate::runtime::RuntimeMetrics) of like names.
+#[cfg(tokio_unstable)]
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+#[allow(missing_docs)]
+pub struct DriverCounts {
+    pub blocking_threads: usize,
+    pub idle_blocking_threads: usize,
+    pub blocking_queue_depth: usize,
+    pub budget_forced_yields: u64,
+    pub descriptors_registered: u64,
+    pub descriptors_deregistered: u64,
+    pub ready_events: u64,
 }
 
 impl dyn Driver {

@@ -52,6 +52,9 @@ pub mod task;
 mod threads;
 pub mod time;
 mod timers;
+#[cfg(tokio_unstable)]
+#[doc(hidden)] // For flyball-tokio.
+pub mod unstable;
 mod worker;
 
 pub use flyball_control as control;

@@ -12,6 +12,8 @@ mod libraries;
 mod paused;
 mod pool;
 mod reactor;
+#[cfg(tokio_unstable)]
+pub(crate) mod unstable;
 
 use std::io;
 use std::sync::{Arc, OnceLock};
@@ -35,6 +37,10 @@ pub(crate) struct Settings {
     pub(crate) on_thread_stop: Option<Hook>,
     #[cfg(feature = "test-util")]
     pub(crate) start_paused: bool,
+    /// A runtime with the program's seed. The driver's own draws a number at every turn, so what it
+    /// gives a `block_on` would depend on timing.
+    #[cfg(tokio_unstable)]
+    pub(crate) seeds: Option<Handle>,
 }
 
 /// One current-thread tokio runtime, which has no threads but its blocking pool.
@@ -48,6 +54,8 @@ pub(crate) struct TokioDriver {
     shutdown_deadline: OnceLock<Instant>,
     #[cfg(feature = "test-util")]
     clock: paused::Clock,
+    #[cfg(tokio_unstable)]
+    seeds: Option<Handle>,
 }
 
 impl TokioDriver {
@@ -79,6 +87,8 @@ impl TokioDriver {
             shutdown_deadline: OnceLock::new(),
             #[cfg(feature = "test-util")]
             clock: paused::Clock::new(settings.start_paused),
+            #[cfg(tokio_unstable)]
+            seeds: settings.seeds.clone(),
         })
     }
 
@@ -144,6 +154,10 @@ impl Driver for TokioDriver {
     }
 
     fn run_loop(&self, body: &mut dyn FnMut()) {
+        #[cfg(tokio_unstable)]
+        if let Some(seeds) = &self.seeds {
+            return context::as_async_code(seeds, &mut || self.enter(body));
+        }
         context::as_async_code(&self.tokio, body);
     }
 
@@ -157,6 +171,11 @@ impl Driver for TokioDriver {
 
     fn allow_blocking(&self, body: &mut dyn FnMut()) {
         context::as_blocking_code(body);
+    }
+
+    #[cfg(tokio_unstable)]
+    fn counts(&self) -> flyball::driver::DriverCounts {
+        self.read_counts()
     }
 
     fn shutdown(&self) {

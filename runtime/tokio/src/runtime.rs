@@ -22,6 +22,8 @@ pub use builder::Builder;
 pub use flyball::runtime::{
     Id, LocalOptions, RuntimeFlavor, RuntimeMetrics, TryCurrentError, worker_index,
 };
+#[cfg(tokio_unstable)]
+pub use flyball::unstable::{TaskMeta, UnhandledPanic};
 pub use handle::{EnterGuard, Handle};
 pub use owner::{LocalRuntime, Runtime};
 // For `is_rt_shutdown_err`, which older releases lack. The names above hide the rest.

@@ -7,8 +7,17 @@ pub use flyball::task::{
     AbortHandle, Id, JoinError, JoinHandle, JoinSet, LocalEnterGuard, LocalSet, spawn,
     spawn_blocking, spawn_local, yield_now,
 };
+#[cfg(tokio_unstable)]
+pub use flyball::unstable::TaskBuilder as Builder;
 #[doc(no_inline)]
 pub use real_tokio::task::{LocalKey, futures};
+
+/// A set of tasks, and the builder that names them.
+#[cfg(tokio_unstable)]
+pub mod join_set {
+    pub use flyball::task::JoinSet;
+    pub use flyball::unstable::JoinSetBuilder as Builder;
+}
 
 // Where tokio had these before `coop`.
 #[doc(hidden)]

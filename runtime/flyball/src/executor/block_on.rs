@@ -91,7 +91,12 @@ impl Executor {
             Entered::Movable
         });
         let mut output = None;
+        #[cfg(tokio_unstable)]
+        let span =
+            Info::new(Location::caller()).span(crate::raw::probe::Kind::BlockOn, size_of::<F>());
         self.block_until(drives, &mut |cx| {
+            #[cfg(tokio_unstable)]
+            let _span = span.enter();
             let mut polled = DropFuture(future.as_mut());
             let pending = polled.0.as_mut().as_pin_mut();
             let Poll::Ready(ready) = pending.expect("it is dropped last").poll(cx) else {
@@ -168,6 +173,11 @@ impl Executor {
             // As in tokio, the future is polled before any timer fires.
             lease.poll_batch(&mut root);
             while root.ended.is_none() {
+                #[cfg(tokio_unstable)]
+                if self.has_unhandled_panic() {
+                    drop(root);
+                    self.fail(lease);
+                }
                 root.step();
             }
             if let Some(Err(panic)) = root.ended.take() {
@@ -239,6 +249,10 @@ impl Poller for Root<'_> {
 
     #[inline(always)]
     fn wants_control(&self) -> bool {
+        #[cfg(tokio_unstable)]
+        if self.lease.workers.has_unhandled_panic() {
+            return true;
+        }
         self.ended.is_some() || self.waiting.is_some() && self.polls_behind == 0
     }
 

@@ -1,6 +1,7 @@
 //! Jobs for the pool.
 
 use std::future::poll_fn;
+use std::io;
 use std::panic::Location;
 use std::sync::Arc;
 use std::task::Poll;
@@ -32,17 +33,31 @@ impl Executor {
         F: FnOnce() -> R + Send + 'static,
         R: Send + 'static,
     {
+        match self.try_spawn_blocking(job, Info::new(Location::caller())) {
+            Ok(handle) => handle,
+            Err(error) => panic!("OS can't spawn worker thread: {error}"),
+        }
+    }
+
+    #[track_caller]
+    pub(crate) fn try_spawn_blocking<F, R>(&self, job: F, info: Info) -> io::Result<JoinHandle<R>>
+    where
+        F: FnOnce() -> R + Send + 'static,
+        R: Send + 'static,
+    {
+        #[cfg(tokio_unstable)]
+        let info = self.instrument(info, raw::probe::Kind::Blocking, size_of::<F>());
         let mut job = Some(job);
         let future = poll_fn(move |_| {
             Poll::Ready(current::without_bound(job.take().expect("a job runs once")))
         });
-        let (task, _, join) = raw::allocate(future, Info::new(Location::caller()));
-        self.submit_blocking(task);
-        JoinHandle(join)
+        let (task, _, join) = raw::allocate(future, info);
+        self.submit_blocking(task)?;
+        Ok(JoinHandle(join))
     }
 
     #[track_caller]
-    fn submit_blocking(&self, task: raw::Runnable) {
+    fn submit_blocking(&self, task: raw::Runnable) -> io::Result<()> {
         let mut job = BlockingJob {
             task,
             wrapper: None,
@@ -59,12 +74,12 @@ impl Executor {
             let info = Info::new(Location::caller());
             job.wrapper = Some(Box::new(move |run| workers.govern(info, &group, run)));
         }
-        match self.threads.spawn(job) {
-            Ok(true) => {}
+        match self.threads.spawn(job)? {
+            true => {}
             // The watchdog, or the worker of a current-thread runtime, asks again.
-            Ok(false) if self.config.multi_thread => self.watchdog.note_activity(),
-            Ok(false) => self.rouse_only_worker(),
-            Err(error) => panic!("OS can't spawn worker thread: {error}"),
+            false if self.config.multi_thread => self.watchdog.note_activity(),
+            false => self.rouse_only_worker(),
         }
+        Ok(())
     }
 }

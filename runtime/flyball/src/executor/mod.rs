@@ -5,6 +5,8 @@ mod block_on;
 mod blocking;
 pub(crate) mod context;
 mod shutdown;
+#[cfg(tokio_unstable)]
+mod unhandled_panic;
 mod watchdog;
 
 use std::io;

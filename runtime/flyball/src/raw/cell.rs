@@ -173,6 +173,8 @@ unsafe fn advance<F: Future>(header: NonNull<Header>, cx: Option<&mut Context<'_
     // SAFETY: the `Runnable` keeps the cell alive.
     let cell = unsafe { header.cast::<Cell<F>>().as_ref() };
     let id = cell.header.info.id;
+    #[cfg(tokio_unstable)]
+    let was_polled = cx.is_some();
     let is_done = cell.stage.with_mut(|stage| {
         // SAFETY: the `Runnable` gives sole access to the stage until `COMPLETE` is set.
         let polled =
@@ -183,6 +185,10 @@ unsafe fn advance<F: Future>(header: NonNull<Header>, cx: Option<&mut Context<'_
             // SAFETY: as above.
             None => unsafe { clear(stage) },
         };
+        #[cfg(tokio_unstable)]
+        if let (true, Some(probe)) = (was_polled, cell.header.info.probe()) {
+            probe.note_panic();
+        }
         // SAFETY: as above, and the stage is empty.
         unsafe { stage.write(Stage::Done(Err(JoinError::new(id, panic)))) };
         true

@@ -26,6 +26,8 @@ pub(crate) struct Info {
     pub(crate) group: u32,
     pub(crate) weight: u32,
     pub(crate) extra: Option<Box<Extra>>,
+    #[cfg(tokio_unstable)]
+    pub(crate) instruments: super::probe::Instruments,
 }
 
 /// What few tasks have.
@@ -76,6 +78,8 @@ impl Info {
             group: DEFAULT_GROUP,
             weight: DEFAULT_WEIGHT,
             extra: None,
+            #[cfg(tokio_unstable)]
+            instruments: Default::default(),
         }
     }
 

@@ -97,6 +97,19 @@ impl Loan {
     /// Polls the future, or drops it if the task was aborted. Panics are caught.
     #[inline(always)]
     pub(crate) fn poll(self) -> Receipt {
+        #[cfg(tokio_unstable)]
+        if let Some(probe) = self.header().info.probe() {
+            let mut receipt = None;
+            probe.around_poll(&self.header().info, &mut || {
+                receipt.insert(self.advance()).polled == Polled::Complete
+            });
+            return receipt.expect("a probe polls once");
+        }
+        self.advance()
+    }
+
+    #[inline(always)]
+    fn advance(&self) -> Receipt {
         self.with_waker(Some(self.task()), |cx| {
             // SAFETY: the loan gives the sole access that `advance` requires.
             unsafe {
@@ -137,8 +150,13 @@ impl Loan {
         let _scope = Scope::task(Some(self.task()), self.header.as_ptr().addr());
         let header = self.header();
         assert!(!header.state.is_complete(), "a task is complete only once");
-        // SAFETY: as in `poll`.
-        unsafe { (header.vtable.advance)(self.header, None) };
+        // SAFETY: as in `advance`.
+        let cancel = || unsafe { (header.vtable.advance)(self.header, None) };
+        #[cfg(tokio_unstable)]
+        if let Some(probe) = header.info.probe() {
+            return probe.around_cancel(&header.info, &mut { cancel });
+        }
+        cancel();
     }
 }
 

@@ -27,11 +27,15 @@
 mod cell;
 pub(crate) mod current;
 mod error;
+#[cfg(tokio_unstable)]
+mod fuse;
 mod handles;
 mod id;
 mod info;
 mod join;
 mod loan;
+#[cfg(tokio_unstable)]
+pub(crate) mod probe;
 mod recycle;
 pub(crate) mod review;
 mod runnable;
@@ -40,6 +44,10 @@ mod waker;
 
 pub(crate) use cell::{allocate, allocate_local};
 pub use error::JoinError;
+#[cfg(tokio_unstable)]
+pub(crate) use fuse::Fuse;
+#[cfg(tokio_unstable)]
+pub use fuse::UnhandledPanic;
 pub use handles::{AbortHandle, JoinHandle};
 pub use id::Id;
 pub use info::DeadlineStats;

@@ -5,6 +5,8 @@ use std::ptr::NonNull;
 use std::task::{RawWaker, RawWakerVTable, Waker};
 
 use super::cell::{Header, release};
+#[cfg(tokio_unstable)]
+use super::probe::WakerOp;
 use super::state::Duty;
 use super::{Runnable, current};
 
@@ -43,13 +45,26 @@ unsafe fn header(data: *const ()) -> NonNull<Header> {
     unsafe { NonNull::new_unchecked(data.cast_mut().cast()) }
 }
 
+/// Tells the task's probe, if it has one, what is about to be done with its waker.
+macro_rules! note {
+    ($data:ident, $op:ident) => {
+        #[cfg(tokio_unstable)]
+        // SAFETY: the waker keeps the task alive.
+        if let Some(probe) = unsafe { header($data).as_ref() }.info.probe() {
+            super::contain_panic(|| probe.note_waker(WakerOp::$op));
+        }
+    };
+}
+
 unsafe fn clone(data: *const ()) -> RawWaker {
+    note!(data, Clone);
     // SAFETY: the waker that is cloned keeps the task alive.
     unsafe { header(data).as_ref() }.state.acquire();
     RawWaker::new(data, &VTABLE)
 }
 
 unsafe fn wake(data: *const ()) {
+    note!(data, Wake);
     // SAFETY: the waker's reference is given up exactly once, on either path.
     unsafe {
         let header = header(data);
@@ -63,6 +78,7 @@ unsafe fn wake(data: *const ()) {
 }
 
 unsafe fn wake_by_ref(data: *const ()) {
+    note!(data, WakeByRef);
     if !current::absorb_wake(data.addr()) {
         // SAFETY: the waker keeps the task alive.
         unsafe { discharge(header(data), header(data).as_ref().state.notify()) }
@@ -70,6 +86,7 @@ unsafe fn wake_by_ref(data: *const ()) {
 }
 
 unsafe fn drop(data: *const ()) {
+    note!(data, Drop);
     // SAFETY: the waker holds one reference, and this is its end.
     unsafe { release(header(data), 1) }
 }

@@ -105,6 +105,8 @@ impl Builder {
             on_unpark: None,
             on_round: None,
             on_stall: None,
+            #[cfg(tokio_unstable)]
+            unstable: Default::default(),
         };
         Self {
             config,
@@ -324,6 +326,23 @@ impl Builder {
     pub fn on_thread_unpark(&mut self, hook: impl Fn() + Send + Sync + 'static) -> &mut Self {
         self.config.on_unpark = Some(Arc::new(hook));
         self
+    }
+
+    #[cfg(tokio_unstable)]
+    #[doc(hidden)] // For flyball-tokio.
+    pub fn unstable(&mut self) -> &mut crate::worker::Options {
+        &mut self.config.unstable
+    }
+
+    #[cfg(tokio_unstable)]
+    #[doc(hidden)] // For flyball-tokio.
+    #[track_caller]
+    pub fn unhandled_panic(&mut self, behaviour: crate::raw::UnhandledPanic) {
+        assert!(
+            !self.config.multi_thread || matches!(behaviour, crate::raw::UnhandledPanic::Ignore),
+            "UnhandledPanic::ShutdownRuntime is only supported in current thread runtime"
+        );
+        self.config.unstable.unhandled_panic = behaviour;
     }
 
     /// Builds the runtime, and starts its threads.

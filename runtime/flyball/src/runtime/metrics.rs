@@ -1,3 +1,6 @@
+#[cfg(tokio_unstable)]
+mod unstable;
+
 use std::time::Duration;
 
 use super::Handle;

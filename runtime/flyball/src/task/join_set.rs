@@ -1,5 +1,7 @@
 //! A set of tasks that are joined in the order in which they finish.
 
+#[cfg(tokio_unstable)]
+pub(crate) mod builder;
 mod members;
 
 use std::future::poll_fn;

@@ -148,6 +148,24 @@ impl LocalSet {
         self.id
     }
 
+    /// Sets what follows when one of the set's tasks panics.
+    ///
+    /// # Panics
+    ///
+    /// If the set has a task already.
+    #[cfg(tokio_unstable)]
+    #[track_caller]
+    pub fn unhandled_panic(&mut self, behavior: crate::raw::UnhandledPanic) -> &mut Self {
+        assert!(
+            self.tasks.is_empty(),
+            "Unhandled Panic behavior modified after starting LocalSet"
+        );
+        self.tasks
+            .fuse
+            .replace(crate::raw::Fuse::for_behaviour(&behavior).map(Into::into));
+        self
+    }
+
     /// Calls `body` in the context that the set's tasks run in.
     fn attend<R>(&self, body: impl FnOnce(&Tasks) -> R) -> R {
         struct Restore<'a>(&'a Tasks, bool);

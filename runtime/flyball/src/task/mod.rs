@@ -3,8 +3,10 @@
 mod blocking;
 mod builder;
 
-mod join_set;
+pub(crate) mod join_set;
 mod local_set;
+#[cfg(tokio_unstable)]
+pub(crate) mod named;
 mod unconstrained;
 mod yielding;
 

@@ -3,5 +3,7 @@
 mod pool;
 mod settings;
 
+#[cfg(tokio_unstable)]
+pub(crate) use pool::PoolCounts;
 pub(crate) use pool::{BlockingJob, Host, Pool};
 pub(crate) use settings::{Hook, ThreadSettings, is_owned_by, join_by, spawn_helper};

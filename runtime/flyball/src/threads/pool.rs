@@ -65,6 +65,14 @@ struct State {
     retired: Option<thread::JoinHandle<()>>,
 }
 
+/// The pool without the threads that run or stand in for a worker.
+#[cfg(tokio_unstable)]
+pub(crate) struct PoolCounts {
+    pub(crate) threads: usize,
+    pub(crate) idle: usize,
+    pub(crate) queued: usize,
+}
+
 /// Ends the process if a worker's job panics, which only a faulty driver can cause. Carrying on
 /// would lose tasks, and stopping one thread would hang the runtime.
 struct AbortOnUnwind;
@@ -136,6 +144,18 @@ impl Pool {
         drop(state);
         stranded.into_iter().for_each(|job| job.task.cancel());
         Err(refusal)
+    }
+
+    #[cfg(tokio_unstable)]
+    pub(crate) fn counts(&self) -> PoolCounts {
+        let state = self.state.lock();
+        let threads =
+            (state.serving - state.in_worker_jobs).saturating_sub(state.for_workers.len());
+        PoolCounts {
+            threads: threads.max(state.in_blocking_jobs),
+            idle: threads.saturating_sub(state.in_blocking_jobs),
+            queued: state.blocking.len(),
+        }
     }
 
     /// Whether a job lacks a thread.

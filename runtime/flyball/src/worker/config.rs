@@ -47,4 +47,6 @@ pub(crate) struct Config {
     pub(crate) on_unpark: Option<Hook>,
     pub(crate) on_round: Option<RoundHook>,
     pub(crate) on_stall: Option<StallHook>,
+    #[cfg(tokio_unstable)]
+    pub(crate) unstable: super::Options,
 }

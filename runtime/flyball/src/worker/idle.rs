@@ -164,6 +164,8 @@ impl Lease {
             let state = worker.lock();
             let due =
                 (state.scheduler.runnable() == 0).then(|| state.next_attention(self.now.get()));
+            #[cfg(tokio_unstable)]
+            due.inspect(|_| state.tally.note_park());
             drop(state);
             if let Some(due) = due {
                 worker.parks_and_unparks.fetch_add(1, Relaxed);

@@ -16,6 +16,8 @@ pub(super) struct Inbox {
     /// The last batch's buffer, kept so that a steady stream allocates nothing.
     spare: Vec<(Runnable, Reason)>,
     closed: bool,
+    #[cfg(tokio_unstable)]
+    pub(super) arrivals: super::tally::Arrivals,
 }
 
 pub(super) enum Reason {
@@ -75,6 +77,8 @@ impl Workers {
             return Err(task);
         }
         let (is_first, is_moved) = (inbox.entries.is_empty(), matches!(reason, Reason::Moved));
+        #[cfg(tokio_unstable)]
+        inbox.arrivals.note_delivery(&task, &reason);
         inbox.entries.push((task, reason));
         drop(inbox);
         // The sender of the first entry raises the signal for all that follow it.

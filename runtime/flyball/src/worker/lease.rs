@@ -108,6 +108,8 @@ impl Lease {
         debug_assert!(state.running.is_none() && state.overseen.is_none());
         self.generation.set(Some(self.worker.end_tenure()));
         state.watch.set_holder(&self.thread);
+        #[cfg(tokio_unstable)]
+        state.tally.thread.replace(std::thread::current().id());
     }
 
     /// Exact under the worker's lock. Without it, the answer may be stale.

@@ -39,6 +39,8 @@ impl Lease {
                 .for_each(|task| self.workers.discard(task));
             return true;
         };
+        #[cfg(tokio_unstable)]
+        state.tally.note_theft(stolen.len());
         for task in stolen {
             state.adopt(&self.workers, task, Entry::Moved, self.now.get());
         }

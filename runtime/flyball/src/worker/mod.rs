@@ -13,6 +13,8 @@ pub(crate) mod context;
 mod counters;
 mod detached;
 mod hand_over;
+#[cfg(tokio_unstable)]
+mod hooks;
 mod idle;
 mod inbox;
 mod lease;
@@ -26,6 +28,8 @@ mod stall;
 mod state;
 mod submit;
 mod survey;
+#[cfg(tokio_unstable)]
+mod tally;
 mod upkeep;
 mod watch;
 
@@ -40,6 +44,8 @@ pub(crate) use self::config::Config;
 pub use self::config::Preemption;
 pub(crate) use self::counters::budget;
 use self::detached::DetachedPolls;
+#[cfg(tokio_unstable)]
+pub use self::hooks::{Options, TaskHook};
 use self::idle::Idle;
 use self::inbox::Inbox;
 pub(crate) use self::lease::Lease;
@@ -53,6 +59,8 @@ pub(crate) use self::run::{Batch, Poller};
 pub use self::stall::Stall;
 use self::stall::StallReports;
 use self::state::State;
+#[cfg(tokio_unstable)]
+pub use self::tally::Buckets;
 use self::upkeep::Tidying;
 use self::watch::WatchdogBell;
 use crate::driver::{Driver, call_through};
@@ -87,6 +95,8 @@ pub(crate) struct Workers {
     stall_reports: StallReports,
     tidying: Tidying,
     closing: AtomicBool,
+    #[cfg(tokio_unstable)]
+    hooks: Option<Arc<hooks::Hooks>>,
 }
 
 struct Worker {
@@ -170,6 +180,8 @@ impl Workers {
             stall_reports: StallReports::default(),
             tidying: Tidying::new(),
             closing: AtomicBool::new(false),
+            #[cfg(tokio_unstable)]
+            hooks: hooks::Hooks::new(&config.unstable, config.workers),
             clock,
             config,
         })

@@ -40,6 +40,8 @@ pub(super) struct State {
     pub(super) reviewed: u64,
     pub(super) next_review: Nanos,
     pub(super) counters: Counters,
+    #[cfg(tokio_unstable)]
+    pub(super) tally: super::tally::Tally,
     #[cfg(feature = "trace")]
     pub(super) recording: Option<Box<super::recording::Recording>>,
     /// Set at shutdown. Nothing enters a closed worker.
@@ -98,6 +100,8 @@ impl State {
             reviewed: review::requests(),
             next_review: 0,
             counters: Counters::default(),
+            #[cfg(tokio_unstable)]
+            tally: super::tally::Tally::new(config.unstable.poll_time_histogram.as_ref()),
             #[cfg(feature = "trace")]
             recording: None,
             closed: false,
@@ -251,12 +255,18 @@ impl State {
     pub(super) fn record_poll(&mut self, task: &mut Runnable, used: Nanos) {
         let budget = task.account().budget();
         task.times().record(used, budget);
+        #[cfg(tokio_unstable)]
+        self.tally.note_poll(task, used);
         self.queue_of(task).totals.polls.add(used, 1, used);
     }
 
     /// Charges the running poll, and queues its task, lets it sleep or buries it.
     #[inline(always)]
     pub(super) fn complete(&mut self, task: Runnable, used: Nanos, outcome: Outcome, now: Nanos) {
+        #[cfg(tokio_unstable)]
+        if matches!(outcome, Outcome::Yielded | Outcome::Interrupted) {
+            self.tally.arrivals.note_wake(&task);
+        }
         // Each arm is compiled for its constant, which takes a dozen branches off the poll path.
         match outcome {
             Outcome::Yielded => self.complete_as(task, used, Outcome::Yielded, now),
@@ -299,6 +309,8 @@ impl State {
                     self.house_for_sleep(&mut task);
                 }
                 if let Some(woken) = task.sleep() {
+                    #[cfg(tokio_unstable)]
+                    self.tally.arrivals.note_wake(&woken);
                     self.scheduler.push(woken, Entry::Woken, now);
                 }
             }

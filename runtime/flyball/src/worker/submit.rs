@@ -15,6 +15,8 @@ use super::lease::Activity;
 use super::state::{State, WakeTarget};
 use super::{Lease, Workers, context};
 use crate::group::GroupSettings;
+#[cfg(tokio_unstable)]
+use crate::raw::probe::Kind;
 use crate::raw::{
     self, DEFAULT_GROUP, Info, Join, LARGEST_INLINE_FUTURE, Runnable, Schedule, TaskRef,
 };
@@ -27,6 +29,8 @@ impl Schedule for WakeTarget {
         if let Some(lease) = context::lease() {
             if let Some(mut state) = lease.lock_for(&self.workers, task.info()) {
                 task.set_home(self);
+                #[cfg(tokio_unstable)]
+                state.tally.arrivals.note_wake(&task);
                 state.adopt(&lease.workers, task, Entry::Woken, lease.now.get());
                 return lease.announce(state);
             }
@@ -116,6 +120,8 @@ impl Workers {
         F::Output: Send,
     {
         info.group = group.map_or_else(|| context::inherited_group(self), |group| group.index);
+        #[cfg(tokio_unstable)]
+        let info = self.instrument(info, Kind::Task, size_of::<F>());
         let (task, reference, join) = if size_of::<F>() > LARGEST_INLINE_FUTURE {
             raw::allocate(Box::pin(future), info)
         } else {
@@ -149,6 +155,8 @@ impl Workers {
             return Err(future);
         }
         info.group = context::inherited_group(self);
+        #[cfg(tokio_unstable)]
+        let info = self.instrument(info, Kind::Local, size_of::<F>());
         // SAFETY: tasks are polled in `block_on` and cancelled in `drop`, and a `LocalRuntime`
         // cannot leave this thread. A refused task is cancelled by our caller. No user code is
         // ever given the task.
@@ -166,9 +174,15 @@ impl Workers {
         reference: TaskRef,
         group: Option<&Arc<GroupSettings>>,
     ) -> Option<Runnable> {
+        #[cfg(tokio_unstable)]
+        if self.has_unhandled_panic() {
+            return Some(task);
+        }
         if let Some(lease) = context::lease() {
             if let Some(mut state) = lease.lock_for(self, task.info()) {
                 state.register(self, &mut task, reference, group);
+                #[cfg(tokio_unstable)]
+                state.tally.arrivals.note_spawn(&task);
                 state.scheduler.push(task, Entry::Spawned, lease.now.get());
                 lease.announce(state);
                 return None;

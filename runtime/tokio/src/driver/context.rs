@@ -58,7 +58,11 @@ pub(super) fn as_async_code(tokio: &Handle, body: &mut dyn FnMut()) {
         return body();
     }
     let mut has_begun = false;
+    #[cfg(tokio_unstable)]
+    let mut hidden = super::unstable::hide_block_on();
     let marked = poll_fn(|cx| {
+        #[cfg(tokio_unstable)]
+        drop(hidden.take());
         has_begun = true;
         WITNESS.with(|_| ());
         budget::note_full(cx);

@@ -63,7 +63,11 @@ impl Reactor {
     pub(super) fn turn(&mut self) -> Duration {
         let mut turn = self.libraries.begin_turn();
         let mut started = false;
+        #[cfg(tokio_unstable)]
+        let mut hidden = super::unstable::hide_block_on();
         self.runtime.block_on(poll_fn(|cx| {
+            #[cfg(tokio_unstable)]
+            drop(hidden.take());
             if started && !turn.as_mut().is_some_and(|turn| turn.end_pass()) {
                 return Poll::Ready(());
             }
@@ -152,7 +156,11 @@ impl Timer {
 }
 
 fn wait(runtime: &Runtime, doorbell: &Doorbell, mut time_is_up: impl FnMut(&mut Context) -> bool) {
+    #[cfg(tokio_unstable)]
+    let mut hidden = super::unstable::hide_block_on();
     runtime.block_on(poll_fn(|cx| {
+        #[cfg(tokio_unstable)]
+        drop(hidden.take());
         if doorbell.has_rung(cx.waker()) || time_is_up(cx) {
             Poll::Ready(())
         } else {

@@ -1,5 +1,8 @@
 //! Configures Flyball and the tokio runtime that serves as its driver.
 
+#[cfg(tokio_unstable)]
+mod unstable;
+
 use std::ffi::OsStr;
 use std::num::NonZeroU16;
 use std::sync::Arc;
@@ -21,6 +24,8 @@ pub struct Builder {
     settings: Settings,
     /// What is wrong with `TOKIO_WORKER_THREADS`, unless the program overrides it.
     bad_worker_threads: Option<String>,
+    #[cfg(tokio_unstable)]
+    deferred: unstable::Deferred,
 }
 
 impl Builder {
@@ -47,6 +52,8 @@ impl Builder {
             tokio: real_tokio::runtime::Builder::new_current_thread(),
             settings: Settings::default(),
             bad_worker_threads: None,
+            #[cfg(tokio_unstable)]
+            deferred: Default::default(),
         }
     }
 
@@ -284,6 +291,8 @@ impl Builder {
         if let Some(message) = &self.bad_worker_threads {
             return Err(io::Error::new(io::ErrorKind::InvalidInput, &**message));
         }
+        #[cfg(tokio_unstable)]
+        self.apply_deferred()?;
         let driver = Arc::new(TokioDriver::new(&mut self.tokio, &self.settings)?);
         self.flyball.driver(driver.clone());
         Ok(driver)

@@ -46,6 +46,8 @@ pub(super) struct Tasks {
     pub(super) attended: Cell<bool>,
     closed: Cell<bool>,
     inbox: Arc<Inbox>,
+    #[cfg(tokio_unstable)]
+    pub(super) fuse: RefCell<Option<Arc<raw::Fuse>>>,
 }
 
 /// The part of a set that wakers reach.
@@ -84,6 +86,8 @@ impl Tasks {
             yielded: RefCell::default(),
             attended: Cell::new(false),
             closed: Cell::new(false),
+            #[cfg(tokio_unstable)]
+            fuse: RefCell::default(),
             inbox: Arc::new(Inbox {
                 woken: Mutex::new(VecDeque::new()),
                 poller: AtomicWaker::new(),
@@ -100,6 +104,11 @@ impl Tasks {
         future: F,
         info: Info,
     ) -> JoinHandle<F::Output> {
+        #[cfg(tokio_unstable)]
+        let info = {
+            let fuse = self.fuse.borrow().clone().map(|fuse| fuse as _);
+            info.instrumented(raw::probe::Kind::Local, size_of::<F>(), fuse)
+        };
         // SAFETY: the task's home only queues it. It is polled and cancelled by methods of `self`,
         // which is neither `Send` nor `Sync`.
         let (task, reference, join) = unsafe { raw::allocate_local(future, info) };
@@ -145,6 +154,10 @@ impl Tasks {
             let mut poll_next = || {
                 let Some(task) = self.pop() else { return false };
                 self.poll(task);
+                #[cfg(tokio_unstable)]
+                if self.has_unhandled_panic() {
+                    return false;
+                }
                 polls_left -= 1;
                 polls_left > 0 && context::with_lease(Lease::interrupt_if_due) != Some(true)
             };
@@ -153,12 +166,25 @@ impl Tasks {
                 None => run_nested_polls(poll_next),
             }
         }
+        #[cfg(tokio_unstable)]
+        if self.has_unhandled_panic() {
+            self.close();
+            // Programs match on tokio's words.
+            panic!(
+                "a spawned task panicked and the LocalSet is configured to shutdown on unhandled panic"
+            );
+        }
         self.ready
             .borrow_mut()
             .append(&mut self.yielded.borrow_mut());
         if !self.ready.borrow().is_empty() {
             poller.wake_by_ref();
         }
+    }
+
+    #[cfg(tokio_unstable)]
+    fn has_unhandled_panic(&self) -> bool {
+        self.fuse.borrow().as_ref().is_some_and(|it| it.is_blown())
     }
 
     /// Ends a poll of the set that ran no task. Another future may be waiting to run them.
