@@ -43,8 +43,9 @@ pub struct CargoArgs {
     pub offline: bool,
     pub locked: bool,
     pub help: bool,
-    /// Our own option of `run`.
+    /// Our own options of `run`.
     pub profile_tasks: bool,
+    pub rules: Option<PathBuf>,
     /// Cargo's other arguments, in order.
     pub other: Vec<OsString>,
     /// The arguments for the program or the test harness, with their `--` if they had one.
@@ -64,6 +65,8 @@ impl CargoArgs {
                 parsed.manifest_path = Some(path.into());
             } else if let Some(setting) = value_of("--config", &arg, &mut args)? {
                 parsed.config.push(setting);
+            } else if let Some(path) = value_of("--rules", &arg, &mut args)? {
+                parsed.rules = Some(path.into());
             } else if arg == "-Z" {
                 parsed.unstable.extend(args.next());
             } else if let Some(feature) = arg.to_str().and_then(|arg| arg.strip_prefix("-Z")) {
@@ -112,11 +115,17 @@ impl CargoArgs {
     }
 
     /// For the commands other than `run`.
-    pub fn refuse_profile(&self) -> Result<()> {
+    pub fn refuse_run_options(&self) -> Result<()> {
         if self.profile_tasks {
             return Err(problem(
                 "only `run` takes `--profile-tasks`",
                 "use `cargo flyball run --profile-tasks`",
+            ));
+        }
+        if self.rules.is_some() {
+            return Err(problem(
+                "only `run` takes `--rules`",
+                "set FLYBALL_RULES to the file's full path",
             ));
         }
         Ok(())

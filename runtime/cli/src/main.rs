@@ -28,6 +28,7 @@ mod profiles;
 mod project;
 mod release;
 mod report;
+mod rules;
 mod whole_tree;
 
 use std::process::ExitCode;

@@ -45,6 +45,7 @@ mod models;
 mod observe;
 mod periodic;
 mod raw;
+mod rules;
 pub mod runtime;
 pub mod snapshot;
 mod sys;

@@ -15,7 +15,7 @@ use crate::overlay::Overlay;
 use crate::project::{MANIFEST, Project};
 use crate::report::{self, problem};
 use crate::whole_tree::{self, Plan};
-use crate::{addition, files, observe};
+use crate::{addition, files, observe, rules};
 
 /// Cargo's commands that build or show the dependency tree. The rest, such as `update` and
 /// `publish`, are about the project's own files.
@@ -89,7 +89,7 @@ fn on_flyball(name: &str, raw: Vec<OsString>, caller: Caller) -> Result<ExitCode
         return plain();
     }
     if name != "run" {
-        args.refuse_profile()?;
+        args.refuse_run_options()?;
     }
     let for_cargo = args.for_cargo();
     if name == "install" {
@@ -111,6 +111,9 @@ fn on_flyball(name: &str, raw: Vec<OsString>, caller: Caller) -> Result<ExitCode
         None => return Err(whole_tree::no_tokio()),
     };
     command.args(for_cargo);
+    if let Some(file) = &args.rules {
+        rules::pass(file, &mut command)?;
+    }
     if args.profile_tasks {
         return observe::profile(&mut command);
     }

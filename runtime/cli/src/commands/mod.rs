@@ -33,9 +33,10 @@ Commands that edit the project, and take --manifest-path, --config and --offline
   adopt    Make plain `cargo` build on Flyball
   revert   Undo `adopt`
 
-Commands that show who is using the CPU:
-  run --profile-tasks  Print poll time by spawn location, and the stalls, at exit or on Ctrl-C
+Commands that show who is using the CPU, and steer it:
+  run --profile-tasks  Print poll time by task, the stalls and a rule, at exit or on Ctrl-C
   top [PID]            Show the same live, for a program started with FLYBALL_INSPECT=1
+  run --rules FILE     Put tasks in groups with weights and limits, and follow the file's edits
 
 Options:
   -h, --help     Print this help
@@ -44,6 +45,7 @@ Options:
 Environment:
   FLYBALL_ROUND            The length of a scheduling round, such as 500us
   FLYBALL_STALL_THRESHOLD  How long a poll may run before it is reported, such as 50ms
+  FLYBALL_RULES            A rules file, as for `run --rules`
   FLYBALL_INSPECT          Set to 1 to let `top` attach
   TOKIO_WORKER_THREADS     The number of workers
   CARGO_FLYBALL_HOME       Where generated files are kept [default: $CARGO_HOME/flyball]";
@@ -72,7 +74,7 @@ fn edit(
     if args.help {
         return print(USAGE);
     }
-    args.refuse_profile()?;
+    args.refuse_run_options()?;
     if let Some(extra) = args.other.iter().chain(&args.trailing).next() {
         return Err(problem(
             format_args!("unexpected argument `{}`", extra.display()),

@@ -32,7 +32,7 @@ pub fn execute(args: Vec<OsString>) -> Result<ExitCode> {
     if args.help {
         return hand_over(command.arg("--help"));
     }
-    args.refuse_profile()?;
+    args.refuse_run_options()?;
     let project = Project::find(&args)?;
     // The project's lock file has been checked, and ours is bound to change.
     args.locked = false;

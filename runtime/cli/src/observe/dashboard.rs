@@ -39,8 +39,9 @@ impl Dashboard {
         let mut grids = vec![
             self.workers(),
             self.groups(),
-            self.locations(),
+            self.sources(),
             Grid::of_stalls(&self.now),
+            Grid::of_rules(&self.now),
         ];
         grids.retain(|grid| grid.height() > 0);
         let mut order: Vec<_> = (0..grids.len()).collect();
@@ -110,11 +111,14 @@ impl Dashboard {
         Grid::new(headings, largest_first(rows))
     }
 
-    fn locations(&self) -> Grid {
-        let before = self.before.iter().flat_map(|it| &it.locations);
-        let before: HashMap<_, _> = before.map(|it| (&it.location, it.polls)).collect();
-        let rows = self.now.locations.iter().map(|sum| {
-            let before = before.get(&sum.location).copied().unwrap_or_default();
+    fn sources(&self) -> Grid {
+        let before = self.before.iter().flat_map(Reading::sources);
+        let before: HashMap<_, _> = before
+            .map(|it| ((it.location, it.future), it.sum.polls))
+            .collect();
+        let rows = self.now.sources().into_iter().map(|source| {
+            let (sum, key) = (source.sum, (source.location, source.future));
+            let before = before.get(&key).copied().unwrap_or_default();
             let used = sum.polls.time.saturating_sub(before.time);
             let polls = sum.polls.count.saturating_sub(before.count);
             let row = [
@@ -124,7 +128,7 @@ impl Dashboard {
                 format!("{:.0}", self.rate(polls) * NANOS_PER_SECOND),
                 time(sum.polls.time),
                 time(sum.polls.longest),
-                sum.location.short_path().to_owned(),
+                source.label(),
             ];
             (used, row)
         });
@@ -135,7 +139,7 @@ impl Dashboard {
             "polls/s",
             "total",
             "longest",
-            "spawned at",
+            "future, spawned at",
         ];
         Grid::new(headings, largest_first(rows.collect()))
     }

@@ -57,16 +57,18 @@ impl Grid {
         shown.iter().enumerate().map(line).collect()
     }
 
-    /// The locations whose tasks have stalled, longest first: a busy machine stalls any task briefly.
+    /// The sources whose tasks have stalled, longest first: a busy machine stalls any task briefly.
     pub fn of_stalls(reading: &Reading) -> Self {
+        let sources = reading.sources();
         let rows = reading.stalls.iter().map(|stalls| {
-            let mut locations = reading.locations.iter();
-            let sum = locations.find(|sum| sum.location == stalls.location);
-            let longest = sum
-                .map_or(0, |sum| sum.polls.longest)
+            let key = (&stalls.location, stalls.future.as_ref());
+            let source = sources.iter().find(|it| (it.location, it.future) == key);
+            let longest = source
+                .map_or(0, |it| it.sum.polls.longest)
                 .max(stalls.found_after);
-            let name = stalls.name.as_ref().map(|name| format!("{name}, "));
-            let (name, path) = (name.unwrap_or_default(), stalls.location.short_path());
+            let names = stalls.future.iter().chain(&stalls.name);
+            let name: String = names.map(|name| format!("{name}, ")).collect();
+            let path = stalls.location.short_path();
             let row = [
                 stalls.count.to_string(),
                 time(stalls.first_at),
@@ -79,6 +81,18 @@ impl Grid {
             ["stalls", "first at", "longest", "task"],
             largest_first(rows.collect()),
         )
+    }
+
+    /// A refused edit of the rules file, and the patterns that have placed no task.
+    pub fn of_rules(reading: &Reading) -> Self {
+        let fault = reading.rules_fault.iter();
+        let fault = fault.map(|fault| ["edit refused".to_owned(), fault.to_string()]);
+        let unmatched = reading.patterns.iter().filter(|it| !it.has_matched);
+        let unmatched = unmatched.map(|it| {
+            let rule = format!("group {}, {} = \"{}\"", it.group, it.key, it.pattern);
+            ["matched nothing".to_owned(), rule]
+        });
+        Self::new(["problem", "rule"], fault.chain(unmatched))
     }
 }
 

@@ -3,6 +3,7 @@
 //! The program makes the [`reading`]s, with Flyball's `inspect` feature. For a profile it keeps
 //! its latest in a file, and for `top` it serves them on a [`socket`].
 
+mod advice;
 mod dashboard;
 mod grid;
 mod profile;

@@ -1,4 +1,4 @@
-//! `run --profile-tasks`: the table of poll time by spawn location, once the program has ended.
+//! `run --profile-tasks`: the table of poll time by source, once the program has ended.
 
 use std::fs::Permissions;
 use std::io::Write;
@@ -11,7 +11,7 @@ use fs_err as fs;
 
 use super::grid::{Grid, percent, time};
 use super::reading::Reading;
-use super::supervise;
+use super::{advice, supervise};
 use crate::report;
 
 /// Where each process that builds a runtime keeps its latest reading.
@@ -19,7 +19,7 @@ const DIRECTORY_VARIABLE: &str = "FLYBALL_PROFILE_DIR";
 
 const OWNER_ONLY: u32 = 0o700;
 
-/// The headings and the 30 busiest locations, which leaves the stalls on the same screen.
+/// The headings and the 30 busiest sources, which leaves the stalls on the same screen.
 const MOST_LINES: usize = 31;
 
 pub fn run(cargo: &mut Command) -> Result<ExitCode> {
@@ -67,17 +67,18 @@ fn collect(directory: &Path) -> Result<Vec<Reading>> {
 }
 
 fn describe(reading: &Reading) -> String {
-    let total: u64 = reading.locations.iter().map(|sum| sum.polls.time).sum();
-    let rows = reading.locations.iter().map(|sum| {
-        let polls = sum.polls;
+    let sources = reading.sources();
+    let total: u64 = sources.iter().map(|it| it.sum.polls.time).sum();
+    let rows = sources.iter().map(|source| {
+        let polls = source.sum.polls;
         [
             time(polls.time),
             percent(polls.time as f64 / total.max(1) as f64),
-            sum.tasks.to_string(),
+            source.sum.tasks.to_string(),
             polls.count.to_string(),
             time(polls.time / polls.count.max(1)),
             time(polls.longest),
-            sum.location.short_path().to_owned(),
+            source.label(),
         ]
     });
     let headings = [
@@ -87,18 +88,23 @@ fn describe(reading: &Reading) -> String {
         "polls",
         "mean",
         "longest",
-        "spawned at",
+        "future, spawned at",
     ];
     let section = |grid: Grid, if_empty: &str| match grid.height() {
         0 => if_empty.to_owned(),
         _ => grid.lines(usize::MAX, MOST_LINES).join("\n"),
     };
-    format!(
-        "\nTask profile of {}: {} of polls in {}\n\n{}\n\n{}\n",
-        reading.title(),
-        time(total),
-        time(reading.uptime),
+    let (total, uptime) = (time(total), time(reading.uptime));
+    let mut sections = vec![
+        format!(
+            "Task profile of {}: {total} of polls in {uptime}",
+            reading.title()
+        ),
         section(Grid::new(headings, rows), "No task was spawned."),
         section(Grid::of_stalls(reading), "No poll stalled."),
-    )
+        section(Grid::of_rules(reading), ""),
+        advice::rule_for_worst(reading).unwrap_or_default(),
+    ];
+    sections.retain(|section| !section.is_empty());
+    format!("\n{}\n", sections.join("\n\n"))
 }

@@ -1,5 +1,6 @@
 //! One report from a program. Counts and times run from its start, and set points are in cores.
 
+use std::cmp::Reverse;
 use std::fmt;
 
 use anyhow::{Context, Result};
@@ -22,6 +23,10 @@ pub struct Reading {
     pub locations: Vec<Location>,
     /// The earliest first.
     pub stalls: Vec<Stalls>,
+    /// Those of the rules file.
+    #[serde(default)]
+    pub patterns: Vec<Pattern>,
+    pub rules_fault: Option<Text>,
 }
 
 #[derive(Clone, Deserialize)]
@@ -57,16 +62,47 @@ pub struct Group {
 #[derive(Clone, Deserialize)]
 pub struct Location {
     pub location: Text,
+    #[serde(flatten)]
+    pub sum: Sum,
+    #[serde(default)]
+    pub futures: Vec<Future>,
+}
+
+#[derive(Clone, Deserialize)]
+pub struct Future {
+    pub future: Text,
+    #[serde(flatten)]
+    pub sum: Sum,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+pub struct Sum {
     pub tasks: u64,
     pub live: u64,
     pub polls: Polls,
     pub set_point: Option<f64>,
 }
 
-/// The stalls of one spawn location, and the task that had the first.
+/// The tasks with one spawn location and one name for their future.
+pub struct Source<'a> {
+    pub location: &'a Text,
+    pub future: Option<&'a Text>,
+    pub sum: Sum,
+}
+
+#[derive(Clone, Deserialize)]
+pub struct Pattern {
+    pub group: Text,
+    pub key: String,
+    pub pattern: Text,
+    pub has_matched: bool,
+}
+
+/// The stalls of one source, and the task that had the first.
 #[derive(Clone, Deserialize)]
 pub struct Stalls {
     pub location: Text,
+    pub future: Option<Text>,
     pub name: Option<Text>,
     pub group: Text,
     pub first_at: Nanos,
@@ -109,11 +145,37 @@ impl fmt::Display for Text {
 }
 
 impl Text {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
     /// A path, from the package's own directory on if it is one of a registry.
     pub fn short_path(&self) -> &str {
         let in_registry = self.0.split_once("/registry/src/");
         let package = in_registry.and_then(|(_, rest)| rest.split_once('/'));
         package.map_or(&self.0, |(_index, path)| path)
+    }
+}
+
+impl Sum {
+    fn add(&mut self, other: Self) {
+        self.tasks += other.tasks;
+        self.live += other.live;
+        self.polls.count += other.polls.count;
+        self.polls.time += other.polls.time;
+        self.polls.longest = self.polls.longest.max(other.polls.longest);
+        self.set_point = self
+            .set_point
+            .into_iter()
+            .chain(other.set_point)
+            .reduce(|a, b| a + b);
+    }
+}
+
+impl Source<'_> {
+    pub fn label(&self) -> String {
+        let future = self.future.map(|future| format!("{future}, "));
+        future.unwrap_or_default() + self.location.short_path()
     }
 }
 
@@ -132,6 +194,35 @@ impl Reading {
             ));
         }
         serde_json::from_slice(json).context(unreadable)
+    }
+
+    /// The most poll time first. Types that differ only in what their names leave out are summed.
+    pub fn sources(&self) -> Vec<Source<'_>> {
+        let mut sources: Vec<Source> = Vec::new();
+        for Location {
+            location,
+            sum,
+            futures,
+        } in &self.locations
+        {
+            let (first, whole) = (sources.len(), futures.is_empty().then_some((None, *sum)));
+            for (future, sum) in futures
+                .iter()
+                .map(|it| (Some(&it.future), it.sum))
+                .chain(whole)
+            {
+                match sources[first..].iter_mut().find(|it| it.future == future) {
+                    Some(known) => known.sum.add(sum),
+                    None => sources.push(Source {
+                        location,
+                        future,
+                        sum,
+                    }),
+                }
+            }
+        }
+        sources.sort_by_key(|it| Reverse(it.sum.polls.time));
+        sources
     }
 
     pub fn title(&self) -> String {

@@ -65,6 +65,27 @@ fn main() {
 }
 "#;
 
+/// All its tasks come from one line. It says whether `reindex` is capped.
+const HELPED: &str = r#"
+fn helper(job: impl Future<Output = ()> + Send + 'static) -> tokio::task::JoinHandle<()> {
+    tokio::spawn(job)
+}
+async fn ping() {}
+async fn reindex() {
+    std::thread::sleep(std::time::Duration::from_millis(500));
+    let group = flyball::Group::current();
+    eprintln!("in {}, capped: {}", group.name(), group.limit().is_some());
+}
+fn main() {
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        helper(ping()).await.unwrap();
+        helper(reindex()).await.unwrap();
+        println!("ready");
+        std::io::stdin().lines().next();
+    });
+}
+"#;
+
 struct Scene {
     sandbox: Sandbox,
     temporary: TempDir,
@@ -103,8 +124,9 @@ impl Scene {
                 .flatten()
                 .map(|it| it.path())
         };
+        // Two locations, and the future of each.
         let has_ended = |file| {
-            fs::read_to_string(file).is_ok_and(|json| json.matches(r#""live":0"#).count() >= 2)
+            fs::read_to_string(file).is_ok_and(|json| json.matches(r#""live":0"#).count() >= 4)
         };
         let is_report = |file: &PathBuf| file.extension().is_some_and(|kind| kind == "json");
         let start = Instant::now();
@@ -280,8 +302,49 @@ fn top_reads_only_a_process_that_opted_in_through_a_private_socket() {
 }
 
 #[test]
+fn the_profiles_rule_caps_the_worst_task_and_a_running_program_shows_what_is_wrong_with_rules() {
+    let scene = Scene::new("shop", &format!("{TOKIO}\nflyball = \"0.1\""), HELPED);
+    let profile = scene.flyball("run -q --profile-tasks").succeeds().stderr;
+    assert_has(&profile, "in default, capped: false");
+    assert_has(&profile, "shop::ping, src/main.rs:3:5");
+    assert_has(&profile, "shop::reindex, group default, src/main.rs:3:5");
+    let pasted = &profile[profile.find("version = 1").expect(&profile)..];
+    scene
+        .sandbox
+        .write("rules.toml", &format!("{pasted}task = 'typo'\n"));
+
+    let mut run = scene.flyball("run -q --profile-tasks --rules rules.toml");
+    let mut child = start(run.env("FLYBALL_INSPECT", "1"));
+    scene.sandbox.append("rules.toml", "weight = 0\n");
+    let mut printed = BufReader::new(child.stderr.take().unwrap());
+    let mut lines = printed.by_ref().lines().map(Result::unwrap);
+    assert_eq!(
+        lines.find(|it| it.starts_with("in ")).unwrap(),
+        "in reindex, capped: true"
+    );
+    assert_has(&lines.next().unwrap(), "the last good rules stay");
+    let top = scene.flyball("top").succeeds().stdout;
+    assert_has(&top, "shop::reindex, src/main.rs:3:5");
+    assert_has(&top, "rules.toml, line 8: `weight`");
+    assert!(child.wait().unwrap().success());
+    for shown in [top, std::io::read_to_string(printed).unwrap()] {
+        assert_has(&shown, "matched nothing  group reindex, task = \"typo\"");
+        assert_lacks(&shown, "future = ");
+    }
+
+    let refused = scene
+        .flyball("run -q")
+        .env("FLYBALL_RULES", "rules.toml")
+        .fails();
+    assert_has(&refused.stderr, "rules.toml, line 8: `weight`");
+    let missing = scene.flyball("run --rules=absent.toml").fails();
+    assert_has(&missing.stderr, "no rules file at \"absent.toml\"");
+}
+
+#[test]
 fn misplaced_arguments_are_refused() {
     let sandbox = Sandbox::empty();
     sandbox.assert_refuses("top server", "unexpected argument", "process id");
     sandbox.assert_refuses("test --profile-tasks", "only `run`", "run --profile-tasks");
+    sandbox.assert_refuses("test --rules a.toml", "only `run`", "FLYBALL_RULES");
 }

@@ -4,6 +4,6 @@ mod settings;
 mod table;
 mod totals;
 
-pub(crate) use settings::GroupSettings;
+pub(crate) use settings::{DEFAULT_NAME, GroupSettings};
 pub(crate) use table::{GroupState, GroupTable};
 pub(crate) use totals::{GroupTotals, PollTotals};

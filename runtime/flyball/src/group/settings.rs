@@ -10,6 +10,8 @@ use crate::raw::{DEFAULT_GROUP, DEFAULT_WEIGHT, review};
 use crate::sys::memory;
 use crate::sys::mutex::Mutex;
 
+pub(crate) const DEFAULT_NAME: &str = "default";
+
 /// The indices of the other groups, less one. They are reused, so that tables stay dense.
 static INDICES: Mutex<Slab<()>> = Mutex::new(Slab::new());
 
@@ -25,8 +27,12 @@ pub(crate) struct GroupSettings {
 }
 
 impl GroupSettings {
-    #[track_caller]
-    pub(crate) fn new(name: String, weight: u32, limit: Option<f64>) -> Self {
+    pub(crate) fn new(
+        name: String,
+        location: Option<&'static Location<'static>>,
+        weight: u32,
+        limit: Option<f64>,
+    ) -> Self {
         static NEXT_ID: AtomicU64 = AtomicU64::new(1);
         let index =
             u32::try_from(INDICES.lock().insert(()) + 1).expect("there are fewer than 2^32 groups");
@@ -34,7 +40,7 @@ impl GroupSettings {
             index,
             id: NEXT_ID.fetch_add(1, Relaxed),
             name,
-            location: Some(Location::caller()),
+            location,
             weight: weight.into(),
             limit: limit.map_or(0, f64::to_bits).into(),
         }
@@ -44,7 +50,7 @@ impl GroupSettings {
         Self {
             index: DEFAULT_GROUP,
             id: 0,
-            name: "default".to_owned(),
+            name: DEFAULT_NAME.to_owned(),
             location: None,
             weight: DEFAULT_WEIGHT.into(),
             limit: 0.into(),

@@ -23,9 +23,9 @@ pub(crate) struct GroupTable {
 }
 
 impl GroupTable {
-    pub(crate) fn new() -> Self {
+    pub(crate) fn new(default: Option<Arc<GroupSettings>>) -> Self {
         Self {
-            default: Arc::new(GroupSettings::default_group()),
+            default: default.unwrap_or_else(|| Arc::new(GroupSettings::default_group())),
             by_index: Mutex::default(),
         }
     }

@@ -27,11 +27,16 @@ struct FoundGroup {
 pub(crate) fn snapshot(workers: &Workers) -> Snapshot {
     let mut finished = Vec::new();
     workers.for_each_finished_sum(|sum| {
-        finished.push(LocationSnapshot {
-            location: sum.location.into(),
-            tasks: sum.tasks,
-            polls: describe_polls(sum.totals),
-        });
+        let (future, polls) = (
+            sum.future.name().map(Into::into),
+            describe_polls(sum.totals),
+        );
+        finished.push(LocationSnapshot::new(
+            sum.location.into(),
+            future,
+            sum.tasks,
+            polls,
+        ));
     });
 
     let (mut tasks, mut groups) = (Vec::new(), Groups::new());
@@ -78,6 +83,7 @@ pub(crate) fn snapshot(workers: &Workers) -> Snapshot {
         groups,
         tasks,
         finished: LocationSnapshot::merge(finished),
+        rules: workers.config.rules.as_ref().map(|it| it.snapshot()),
     };
     let own_poll = context::with_lease_of(workers, Lease::task).flatten();
     snapshot.assign_set_points(own_poll.or(current::id()).map(|task| task.get()));
@@ -93,6 +99,7 @@ fn describe_task(task: &TaskRef, workers: usize) -> TaskSnapshot {
         id: info.id.get(),
         name: info.name().cloned(),
         location: info.location.into(),
+        future: task.future().name().map(Into::into),
         group: info.group.into(),
         weight: info.weight,
         runnable: task.is_runnable(),

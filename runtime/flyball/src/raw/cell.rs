@@ -13,7 +13,8 @@ use flyball_control::scheduler::Account;
 use super::info::Times;
 use super::state::State;
 use super::{
-    Info, Join, JoinError, Placement, Runnable, Schedule, TaskRef, contain_panic, recycle,
+    FutureType, Info, Join, JoinError, Placement, Runnable, Schedule, TaskRef, contain_panic,
+    recycle,
 };
 use crate::sys::sync::UnsafeCell;
 
@@ -40,6 +41,7 @@ pub(super) struct Vtable {
     /// Moves the output into an empty `Option<Result<Output, JoinError>>`.
     pub(super) take_output: unsafe fn(NonNull<Header>, *mut ()),
     pub(super) free: unsafe fn(NonNull<Header>),
+    pub(super) future: FutureType,
 }
 
 /// The header comes first, so a pointer to it is a pointer to the cell.
@@ -84,10 +86,13 @@ where
     let cell = Cell {
         header: Header {
             state: State::new(),
-            vtable: &Vtable {
-                advance: advance::<F>,
-                take_output: take_output::<F>,
-                free: free::<F>,
+            vtable: &const {
+                Vtable {
+                    advance: advance::<F>,
+                    take_output: take_output::<F>,
+                    free: free::<F>,
+                    future: FutureType::of::<F>(),
+                }
             },
             info,
             owned: UnsafeCell::new(Owned::default()),

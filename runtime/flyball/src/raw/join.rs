@@ -29,6 +29,11 @@ impl TaskRef {
         &self.header().info
     }
 
+    #[inline]
+    pub(crate) fn future(&self) -> super::FutureType {
+        self.header().vtable.future
+    }
+
     pub(crate) fn times(&self) -> &Times {
         &self.header().times
     }

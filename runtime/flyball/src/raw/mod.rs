@@ -29,6 +29,7 @@ pub(crate) mod current;
 mod error;
 #[cfg(tokio_unstable)]
 mod fuse;
+mod future_type;
 mod handles;
 mod id;
 mod info;
@@ -48,6 +49,7 @@ pub use error::JoinError;
 pub(crate) use fuse::Fuse;
 #[cfg(tokio_unstable)]
 pub use fuse::UnhandledPanic;
+pub(crate) use future_type::{FutureType, StandIn, plain_name, short_name};
 pub use handles::{AbortHandle, JoinHandle};
 pub use id::Id;
 pub use info::DeadlineStats;

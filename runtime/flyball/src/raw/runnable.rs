@@ -68,6 +68,11 @@ impl Runnable {
         &self.header().info
     }
 
+    #[inline]
+    pub(crate) fn future(&self) -> super::FutureType {
+        self.header().vtable.future
+    }
+
     pub(crate) fn reference(&self) -> TaskRef {
         self.header().state.acquire();
         TaskRef(self.0)

@@ -1,6 +1,7 @@
 use std::marker::PhantomData;
 use std::num::NonZeroUsize;
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io, thread};
@@ -66,6 +67,7 @@ pub struct Builder {
     stall_threshold: Option<Duration>,
     max_spare_threads: Option<usize>,
     gains: Gains,
+    rules: Option<PathBuf>,
 }
 
 impl Builder {
@@ -100,6 +102,7 @@ impl Builder {
                 on_stop: None,
             },
             policies: Policies::default(),
+            rules: None,
             driver: None,
             on_park: None,
             on_unpark: None,
@@ -116,6 +119,7 @@ impl Builder {
             stall_threshold: None,
             max_spare_threads: None,
             gains: Gains::default(),
+            rules: None,
         }
     }
 
@@ -169,6 +173,24 @@ impl Builder {
     /// is 64 for each worker, or 8 without preemption.
     pub fn max_spare_threads(&mut self, threads: usize) -> &mut Self {
         self.max_spare_threads = Some(threads);
+        self
+    }
+
+    /// Names a TOML file that defines groups, and the tasks that join them. A thread takes up its
+    /// edits for as long as the runtime lives.
+    ///
+    /// ```toml
+    /// version = 1
+    ///
+    /// [[group]]
+    /// name = "background"
+    /// limit = 0.2
+    /// future = ["shop::reindex::*"]  # or `spawned_at`, `crate` or `task`
+    /// ```
+    ///
+    /// The default is `FLYBALL_RULES` if that is set, and otherwise no rules.
+    pub fn rules(&mut self, path: impl Into<PathBuf>) -> &mut Self {
+        self.rules = Some(path.into());
         self
     }
 
@@ -351,9 +373,10 @@ impl Builder {
     ///
     /// Fails with [`io::ErrorKind::InvalidInput`] and an [`OutOfRange`] for a setting or a
     /// `FLYBALL_*` variable that is not allowed, and with the system's error if it refuses a
-    /// thread.
+    /// thread. For a [`rules`](Self::rules) file that is bad or cannot be read, the error names
+    /// the file, the line and the cause.
     pub fn build(&mut self) -> io::Result<Runtime> {
-        start(self.checked()?)
+        start(self.checked()?, self.rules.clone())
     }
 
     /// Builds a runtime that stays on this thread.
@@ -371,10 +394,11 @@ impl Builder {
             !self.config.multi_thread,
             "multi_thread is not supported for LocalRuntime; use `new_current_thread`"
         );
-        let runtime = start(Config {
+        let config = Config {
             local_thread: Some(thread::current().id()),
             ..self.checked()?
-        })?;
+        };
+        let runtime = start(config, self.rules.clone())?;
         Ok(LocalRuntime {
             runtime,
             thread_bound: PhantomData,
@@ -431,9 +455,13 @@ fn choose(
     Ok(value.map(|value| (setting, value)).or(from_environment))
 }
 
-fn start(config: Config) -> io::Result<Runtime> {
+fn start(mut config: Config, rules: Option<PathBuf>) -> io::Result<Runtime> {
     #[cfg(all(feature = "inspect", unix))]
     let exports = crate::observe::inspect::Request::from_environment()?;
+    let follow = |path: PathBuf| crate::rules::follow(&path, config.workers);
+    let rules = rules.or_else(environment::rules).map(follow).transpose()?;
+    let (rules, rules_file) = rules.unzip();
+    config.rules = rules;
     let executor = Executor::new(config);
     if executor.config.multi_thread {
         executor.start_threads().map_err(|error| {
@@ -448,6 +476,7 @@ fn start(config: Config) -> io::Result<Runtime> {
     Ok(Runtime {
         handle: Handle(executor),
         patience: None,
+        _rules_file: rules_file,
     })
 }
 

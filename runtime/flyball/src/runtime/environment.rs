@@ -1,6 +1,7 @@
 //! Settings from the environment, for programs whose code sets none.
 
 use std::env;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use flyball_control::OutOfRange;
@@ -8,6 +9,7 @@ use flyball_control::OutOfRange;
 use super::Preemption;
 
 const PREEMPT: &str = "FLYBALL_PREEMPT";
+const RULES: &str = "FLYBALL_RULES";
 pub(super) const ROUND: &str = "FLYBALL_ROUND";
 pub(super) const STALL_THRESHOLD: &str = "FLYBALL_STALL_THRESHOLD";
 
@@ -35,6 +37,11 @@ pub(super) fn preemption() -> Result<Option<Preemption>, OutOfRange> {
         _ => None,
     };
     read(PREEMPT, parse, "off, polls or all")
+}
+
+pub(super) fn rules() -> Option<PathBuf> {
+    let path = env::var_os(RULES).filter(|path| !path.is_empty());
+    path.map(PathBuf::from)
 }
 
 /// An empty variable counts as unset.

@@ -82,6 +82,7 @@ impl GroupBuilder {
     pub fn build(self) -> Group {
         Group(Arc::new(GroupSettings::new(
             self.name,
+            Some(std::panic::Location::caller()),
             self.weight,
             self.limit,
         )))

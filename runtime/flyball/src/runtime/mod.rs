@@ -37,6 +37,7 @@ pub struct Runtime {
     handle: Handle,
     /// How long dropping it waits.
     patience: Option<Duration>,
+    _rules_file: Option<crate::rules::Following>,
 }
 
 impl Runtime {

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::cmp::Reverse;
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::{fmt, panic};
 
 #[cfg(feature = "serde")]
@@ -34,6 +35,23 @@ pub struct LocationSnapshot {
     pub tasks: u64,
     /// Their polls.
     pub polls: Polls,
+    /// The same tasks by the type of their future, with the most poll time first. A generic spawn
+    /// helper has one for each type.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub futures: Vec<FutureSnapshot>,
+}
+
+/// Tasks with one type of future that were spawned at one place.
+#[derive(Clone, Debug, PartialEq)]
+#[cfg_attr(feature = "serde", derive(Serialize, Deserialize))]
+#[non_exhaustive]
+pub struct FutureSnapshot {
+    /// The type, as [`TaskSnapshot::future`](super::TaskSnapshot::future) has it.
+    pub future: Cow<'static, str>,
+    /// The number of tasks.
+    pub tasks: u64,
+    /// Their polls.
+    pub polls: Polls,
 }
 
 impl From<&'static panic::Location<'static>> for Location {
@@ -53,20 +71,52 @@ impl fmt::Display for Location {
 }
 
 impl LocationSnapshot {
-    /// Sums the parts that have the same location, and puts the most poll time first.
-    pub(crate) fn merge(parts: impl IntoIterator<Item = Self>) -> Vec<Self> {
-        let mut sums: HashMap<Location, (u64, Polls)> = HashMap::new();
-        for part in parts {
-            let (tasks, polls) = sums.entry(part.location).or_default();
-            *tasks += part.tasks;
-            polls.add(part.polls);
-        }
-        let whole = |(location, (tasks, polls))| Self {
+    pub(crate) fn new(
+        location: Location,
+        future: Option<Cow<'static, str>>,
+        tasks: u64,
+        polls: Polls,
+    ) -> Self {
+        let futures = future.map(|future| FutureSnapshot {
+            future,
+            tasks,
+            polls,
+        });
+        Self {
             location,
             tasks,
             polls,
-        };
-        let mut merged: Vec<_> = sums.into_iter().map(whole).collect();
+            futures: Vec::from_iter(futures),
+        }
+    }
+
+    fn add(&mut self, other: Self) {
+        self.tasks += other.tasks;
+        self.polls.add(other.polls);
+        for part in other.futures {
+            match self.futures.iter_mut().find(|it| it.future == part.future) {
+                Some(sum) => {
+                    sum.tasks += part.tasks;
+                    sum.polls.add(part.polls);
+                }
+                None => self.futures.push(part),
+            }
+        }
+    }
+
+    /// Sums the parts that have the same location, and puts the most poll time first.
+    pub(crate) fn merge(parts: impl IntoIterator<Item = Self>) -> Vec<Self> {
+        let mut sums: HashMap<Location, Self> = HashMap::new();
+        for part in parts {
+            match sums.entry(part.location.clone()) {
+                Entry::Occupied(sum) => sum.into_mut().add(part),
+                Entry::Vacant(sum) => _ = sum.insert(part),
+            }
+        }
+        let mut merged = Vec::from_iter(sums.into_values());
+        for sum in &mut merged {
+            (sum.futures).sort_by_key(|it| (Reverse(it.polls.time), it.future.clone()));
+        }
         merged.sort_by_cached_key(|sum| (Reverse(sum.polls.time), sum.location.clone()));
         merged
     }
@@ -86,11 +136,7 @@ impl Snapshot {
                     longest: time,
                 });
             }
-            LocationSnapshot {
-                location: task.location.clone(),
-                tasks: 1,
-                polls,
-            }
+            LocationSnapshot::new(task.location.clone(), task.future.clone(), 1, polls)
         });
         LocationSnapshot::merge(live.chain(self.finished.iter().cloned()))
     }

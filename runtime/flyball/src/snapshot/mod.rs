@@ -16,10 +16,11 @@
 mod locations;
 mod shares;
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use locations::{Location, LocationSnapshot};
+pub use locations::{FutureSnapshot, Location, LocationSnapshot};
 #[cfg(feature = "serde")]
 use serde::{Deserialize, Serialize};
 
@@ -45,6 +46,35 @@ pub struct Snapshot {
     pub tasks: Vec<TaskSnapshot>,
     /// The tasks that have ended, summed by where they were spawned.
     pub finished: Vec<LocationSnapshot>,
+    /// Its [rules](crate::Builder::rules), if it has a file of them.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub rules: Option<RulesSnapshot>,
+}
+
+/// The rules that are in force.
+#[derive(Clone, Debug, PartialEq)]
+#[cfg_attr(feature = "serde", derive(Serialize, Deserialize))]
+#[non_exhaustive]
+pub struct RulesSnapshot {
+    /// The patterns, group by group.
+    pub patterns: Vec<PatternSnapshot>,
+    /// Why the file's latest edit was refused, if it was.
+    pub fault: Option<String>,
+}
+
+/// One pattern of a rules file.
+#[derive(Clone, Debug, PartialEq)]
+#[cfg_attr(feature = "serde", derive(Serialize, Deserialize))]
+#[non_exhaustive]
+pub struct PatternSnapshot {
+    /// The name of its group.
+    pub group: String,
+    /// `future`, `spawned_at`, `crate` or `task`.
+    pub key: String,
+    /// Its text.
+    pub pattern: String,
+    /// Whether it has put a task in its group.
+    pub has_matched: bool,
 }
 
 /// One worker.
@@ -78,7 +108,7 @@ pub struct GroupSnapshot {
     pub id: u64,
     /// Its name.
     pub name: String,
-    /// Where it was built. The default group has none.
+    /// Where it was built. The default group and those of a rules file have none.
     pub location: Option<Location>,
     /// Its weight.
     pub weight: u32,
@@ -118,6 +148,9 @@ pub struct TaskSnapshot {
     pub name: Option<Arc<str>>,
     /// Where it was spawned.
     pub location: Location,
+    /// The type of its future, less any box around it. That of a `block_on` has none.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub future: Option<Cow<'static, str>>,
     /// The [`id`](GroupSnapshot::id) of its group.
     pub group: u64,
     /// Its weight within the group.

@@ -7,6 +7,7 @@ use flyball_control::{Nanos, Round};
 
 use super::{Policies, Stall};
 use crate::driver::Driver;
+use crate::rules::Rules;
 use crate::threads::{Hook, ThreadSettings};
 
 type RoundHook = Arc<dyn Fn(usize, &Round) + Send + Sync>;
@@ -42,6 +43,7 @@ pub(crate) struct Config {
     pub(crate) has_timers: bool,
     pub(crate) threads: ThreadSettings,
     pub(crate) policies: Policies,
+    pub(crate) rules: Option<Arc<Rules>>,
     pub(crate) driver: Option<Arc<dyn Driver>>,
     pub(crate) on_park: Option<Hook>,
     pub(crate) on_unpark: Option<Hook>,

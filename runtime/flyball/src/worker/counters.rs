@@ -7,7 +7,7 @@ use std::time::Duration;
 use flyball_control::{Nanos, Round};
 
 use crate::group::PollTotals;
-use crate::raw::Runnable;
+use crate::raw::{FutureType, Runnable};
 
 #[derive(Default)]
 pub(super) struct Counters {
@@ -18,11 +18,11 @@ pub(super) struct Counters {
     pub(super) finished: FinishedTasks,
 }
 
-/// Tasks that have ended, summed by where they were spawned, which bounds the memory.
+/// Tasks that have ended, summed by spawn location and future type, which bounds the memory.
 #[derive(Default)]
 pub(super) struct FinishedTasks {
     pub(super) sums: Vec<FinishedSum>,
-    by_address: HashMap<usize, usize>,
+    by_address: HashMap<(usize, usize), usize>,
     /// The sum that was last added to, which is most often the next as well.
     recent: usize,
 }
@@ -30,6 +30,7 @@ pub(super) struct FinishedTasks {
 #[derive(Clone, Copy)]
 pub(crate) struct FinishedSum {
     pub(crate) location: &'static Location<'static>,
+    pub(crate) future: FutureType,
     pub(crate) tasks: u64,
     pub(crate) totals: PollTotals,
 }
@@ -37,13 +38,11 @@ pub(crate) struct FinishedSum {
 impl FinishedTasks {
     #[inline]
     pub(super) fn add(&mut self, task: &Runnable) {
-        let location = task.info().location;
-        if !self
-            .sums
-            .get(self.recent)
-            .is_some_and(|sum| std::ptr::eq(sum.location, location))
-        {
-            self.look_up(location);
+        let (location, future) = (task.info().location, task.future());
+        if !self.sums.get(self.recent).is_some_and(|sum| {
+            std::ptr::eq(sum.location, location) && sum.future.key() == future.key()
+        }) {
+            self.look_up(location, future);
         }
         let (sum, times) = (&mut self.sums[self.recent], task.times());
         sum.tasks += 1;
@@ -52,13 +51,14 @@ impl FinishedTasks {
     }
 
     #[inline(never)]
-    fn look_up(&mut self, location: &'static Location<'static>) {
+    fn look_up(&mut self, location: &'static Location<'static>, future: FutureType) {
         self.recent = *self
             .by_address
-            .entry(std::ptr::from_ref(location).addr())
+            .entry((std::ptr::from_ref(location).addr(), future.key()))
             .or_insert_with(|| {
                 self.sums.push(FinishedSum {
                     location,
+                    future,
                     tasks: 0,
                     totals: PollTotals::default(),
                 });

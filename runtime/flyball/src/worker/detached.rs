@@ -279,7 +279,7 @@ impl Workers {
             return job();
         }
         info.group = group.index;
-        let (task, reference, _) = raw::allocate(std::future::pending::<()>(), info);
+        let (task, reference, _) = raw::allocate(raw::StandIn, info);
         let Ok((task, loan)) = task.lend() else {
             unreachable!("a new task is in no poll");
         };

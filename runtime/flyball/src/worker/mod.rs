@@ -161,7 +161,7 @@ impl Workers {
         Arc::new(Self {
             id,
             all: (0..config.workers).map(worker).collect(),
-            groups: GroupTable::new(),
+            groups: GroupTable::new(config.rules.as_ref().map(|it| Arc::clone(&it.default))),
             threads: Arc::new(Pool::new(
                 (id, host),
                 settings,

@@ -335,7 +335,7 @@ impl Lease {
             && !workers.config.multi_thread
             && used >= nanos(workers.config.stall_threshold)
         {
-            let stall = workers.note_stall(self.index, task.info(), used);
+            let stall = workers.note_stall(self.index, &task.reference(), used);
             self.unreported.set(Some(Box::new(stall)));
         }
         let cpu = state.watch.cpu_within(used, now);

@@ -9,7 +9,7 @@ use std::time::Duration;
 use flyball_control::Nanos;
 
 use super::Workers;
-use crate::raw::{Id, Info, contain_panic};
+use crate::raw::{Id, TaskRef, contain_panic, short_name};
 use crate::sys::mutex::Mutex;
 
 /// The least time between two stall warnings, so that a bad task cannot flood the log.
@@ -27,6 +27,8 @@ pub struct Stall {
     pub group: String,
     /// Where it was spawned.
     pub location: &'static Location<'static>,
+    /// The type of its future. That of a `block_on` has none.
+    pub future: Option<&'static str>,
     /// The worker that it is on.
     pub worker: usize,
     /// How long the poll has run so far.
@@ -43,7 +45,8 @@ impl fmt::Display for Stall {
             f,
             " of group {:?}, spawned at {}, has been in one poll for {:.1?}",
             self.group, self.location, self.elapsed
-        )
+        )?;
+        (self.future).map_or(Ok(()), |it| write!(f, "; its future is {}", short_name(it)))
     }
 }
 
@@ -56,13 +59,15 @@ pub(super) struct StallReports {
 
 impl Workers {
     /// Counts a stall, and describes it.
-    pub(super) fn note_stall(&self, worker: usize, task: &Info, elapsed: Nanos) -> Stall {
+    pub(super) fn note_stall(&self, worker: usize, task: &TaskRef, elapsed: Nanos) -> Stall {
+        let (future, task) = (task.future().name(), task.info());
         self.all[worker].stalls.fetch_add(1, Relaxed);
         Stall {
             task: task.id,
             name: task.name().cloned(),
             group: self.groups.settings(task.group).name.clone(),
             location: task.location,
+            future,
             worker,
             elapsed: Duration::from_nanos(elapsed),
         }

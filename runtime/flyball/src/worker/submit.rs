@@ -18,7 +18,7 @@ use crate::group::GroupSettings;
 #[cfg(tokio_unstable)]
 use crate::raw::probe::Kind;
 use crate::raw::{
-    self, DEFAULT_GROUP, Info, Join, LARGEST_INLINE_FUTURE, Runnable, Schedule, TaskRef,
+    self, DEFAULT_GROUP, FutureType, Info, Join, LARGEST_INLINE_FUTURE, Runnable, Schedule, TaskRef,
 };
 use crate::sys::sync::SpinGuard;
 
@@ -79,7 +79,7 @@ impl Lease {
 
     /// Lists a task that stands for the future of a `block_on`, and has it polled first.
     pub(crate) fn start_proxy(&self, info: Info) -> TaskRef {
-        let (mut task, reference, _) = raw::allocate(std::future::pending::<()>(), info);
+        let (mut task, reference, _) = raw::allocate(raw::StandIn, info);
         self.workers.proxies.fetch_add(1, Relaxed);
         let mut state = self.worker.lock();
         state.register(&self.workers, &mut task, reference.clone(), None);
@@ -107,7 +107,7 @@ impl Lease {
 }
 
 impl Workers {
-    /// Starts a task in `group`, or else in that of the task that calls.
+    /// Starts a task in `group`, or else in the one that a rule or the calling task gives it.
     #[inline(always)]
     pub(crate) fn spawn<F>(
         self: &Arc<Self>,
@@ -119,7 +119,7 @@ impl Workers {
         F: Future + Send + 'static,
         F::Output: Send,
     {
-        info.group = group.map_or_else(|| context::inherited_group(self), |group| group.index);
+        let ruled = self.assign_group::<F>(&mut info, group);
         #[cfg(tokio_unstable)]
         let info = self.instrument(info, Kind::Task, size_of::<F>());
         let (task, reference, join) = if size_of::<F>() > LARGEST_INLINE_FUTURE {
@@ -129,8 +129,22 @@ impl Workers {
         };
         Spawned {
             join,
-            refused: self.submit(task, reference, group),
+            refused: self.submit(task, reference, group.or(ruled.as_ref())),
         }
+    }
+
+    /// Sets a new task's group, and returns it if it comes from a rule.
+    #[inline(always)]
+    fn assign_group<F>(
+        &self,
+        info: &mut Info,
+        chosen: Option<&Arc<GroupSettings>>,
+    ) -> Option<Arc<GroupSettings>> {
+        info.group = chosen.map_or_else(|| context::inherited_group(self), |group| group.index);
+        let rules = self.config.rules.as_ref().filter(|_| chosen.is_none())?;
+        let ruled = rules.place(self.nearest(), info, FutureType::of::<F>())?;
+        info.group = ruled.index;
+        Some(ruled)
     }
 
     /// The group that a task spawned here would join.
@@ -154,7 +168,7 @@ impl Workers {
         if !self.is_local_here() {
             return Err(future);
         }
-        info.group = context::inherited_group(self);
+        let ruled = self.assign_group::<F>(&mut info, None);
         #[cfg(tokio_unstable)]
         let info = self.instrument(info, Kind::Local, size_of::<F>());
         // SAFETY: tasks are polled in `block_on` and cancelled in `drop`, and a `LocalRuntime`
@@ -163,7 +177,7 @@ impl Workers {
         let (task, reference, join) = unsafe { raw::allocate_local(future, info) };
         Ok(Spawned {
             join,
-            refused: self.submit(task, reference, None),
+            refused: self.submit(task, reference, ruled.as_ref()),
         })
     }
 

@@ -78,7 +78,7 @@ impl Workers {
                     soonest = soonest.min(threshold - age);
                 } else {
                     record.is_reported = true;
-                    stalls.push(self.note_stall(record.worker, poll.task.info(), age));
+                    stalls.push(self.note_stall(record.worker, &poll.task, age));
                 }
             }
         }
@@ -114,7 +114,7 @@ impl Workers {
                 return Some(threshold - age);
             }
             if !std::mem::replace(&mut running.is_reported, true) {
-                stalls.push(self.note_stall(index, running.task.info(), age));
+                stalls.push(self.note_stall(index, &running.task.reference(), age));
             }
         }
         if has_room {

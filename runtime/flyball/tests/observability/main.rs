@@ -1,5 +1,6 @@
 //! Snapshots, stall reports, and the outlets that carry them.
 
+mod rules;
 mod snapshot;
 mod stalls;
 mod support;

@@ -56,6 +56,11 @@ fn a_stall_is_reported_once_while_it_runs_and_shows_in_a_snapshot() {
             (file!(), line)
         );
         assert!(stall.elapsed >= ms(2));
+        assert!(
+            stall
+                .to_string()
+                .contains("; its future is observability::stalls::a_stall_is")
+        );
         assert!(!stall.to_string().contains(char::is_control));
         let stalled = task(&snapshot, AWKWARD_NAME);
         assert!(stalled.current_poll.unwrap() >= ms(20));

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use crate::executor::Executor;
 use crate::raw::current;
-use crate::snapshot::{Location, LocationSnapshot, Snapshot};
+use crate::snapshot::{Location, LocationSnapshot, PatternSnapshot, Polls, Snapshot};
 use crate::worker::Stall;
 
 /// The wait for running polls is many times the default stall threshold. It is bounded since a poll
@@ -21,6 +21,7 @@ static START: LazyLock<Instant> = LazyLock::new(Instant::now);
 static RUNTIMES: Mutex<Runtimes> = Mutex::new(Runtimes {
     live: Vec::new(),
     retired: Vec::new(),
+    retired_patterns: Vec::new(),
 });
 
 /// In order of first appearance. It has its own lock, so that a report never holds up a stall's.
@@ -29,6 +30,7 @@ static STALLS: Mutex<Vec<Stalls>> = Mutex::new(Vec::new());
 struct Runtimes {
     live: Vec<Watched>,
     retired: Vec<LocationSnapshot>,
+    retired_patterns: Vec<PatternSnapshot>,
 }
 
 struct Watched {
@@ -36,7 +38,7 @@ struct Watched {
     locations: HashMap<Location, LocationSnapshot>,
 }
 
-/// The stalls of the tasks from one spawn location.
+/// The stalls of the tasks with one spawn location and type of future.
 #[derive(Clone)]
 pub(super) struct Stalls {
     pub(super) first: Stall,
@@ -49,6 +51,7 @@ pub(super) struct Reading {
     pub(super) runtimes: Vec<(u64, Snapshot)>,
     pub(super) locations: Vec<LocationSnapshot>,
     pub(super) stalls: Vec<Stalls>,
+    pub(super) patterns: Vec<PatternSnapshot>,
 }
 
 impl Watched {
@@ -61,12 +64,36 @@ impl Watched {
         for sum in sums {
             let known = self.locations.entry(sum.location.clone());
             let known = known.or_insert_with(|| sum.clone());
-            known.tasks = known.tasks.max(sum.tasks);
-            known.polls.count = known.polls.count.max(sum.polls.count);
-            known.polls.time = known.polls.time.max(sum.polls.time);
-            known.polls.longest = known.polls.longest.max(sum.polls.longest);
+            raise((&mut known.tasks, &mut known.polls), sum.tasks, sum.polls);
+            for sum in sum.futures {
+                match known.futures.iter_mut().find(|it| it.future == sum.future) {
+                    Some(it) => raise((&mut it.tasks, &mut it.polls), sum.tasks, sum.polls),
+                    None => known.futures.push(sum),
+                }
+            }
         }
     }
+}
+
+fn raise(known: (&mut u64, &mut Polls), tasks: u64, polls: Polls) {
+    *known.0 = tasks.max(*known.0);
+    known.1.count = known.1.count.max(polls.count);
+    known.1.time = known.1.time.max(polls.time);
+    known.1.longest = known.1.longest.max(polls.longest);
+}
+
+/// Lists each pattern once, as matched if it has matched in any runtime.
+fn merge_patterns(parts: impl IntoIterator<Item = PatternSnapshot>) -> Vec<PatternSnapshot> {
+    let (mut merged, mut indices) = (Vec::<PatternSnapshot>::new(), HashMap::new());
+    for part in parts {
+        let key = (part.group.clone(), part.key.clone(), part.pattern.clone());
+        let index = *indices.entry(key).or_insert(merged.len());
+        match merged.get_mut(index) {
+            Some(known) => known.has_matched |= part.has_matched,
+            None => merged.push(part),
+        }
+    }
+    merged
 }
 
 fn live_runtimes() -> Vec<Arc<Executor>> {
@@ -118,8 +145,13 @@ pub(super) fn add(shared: &Arc<Executor>) {
 
 pub(super) fn retire(shared: &Arc<Executor>) {
     catch_up(shared);
-    update(shared);
-    let Runtimes { live, retired } = &mut *RUNTIMES.lock();
+    let patterns = update(shared).rules.into_iter().flat_map(|it| it.patterns);
+    let Runtimes {
+        live,
+        retired,
+        retired_patterns,
+    } = &mut *RUNTIMES.lock();
+    *retired_patterns = merge_patterns(retired_patterns.drain(..).chain(patterns));
     if let Some(index) = live.iter().position(|it| it.is(shared)) {
         let watched = live.remove(index);
         *retired =
@@ -132,12 +164,12 @@ pub(super) fn settle() {
     live_runtimes().iter().for_each(catch_up);
 }
 
-/// Returns whether the stall is the first of its location.
+/// Returns whether the stall is the first of its location and type of future.
 pub(super) fn add_stall(stall: &Stall) -> bool {
     let mut all = STALLS.lock();
     if let Some(known) = all
         .iter_mut()
-        .find(|it| it.first.location == stall.location)
+        .find(|it| (it.first.location, it.first.future) == (stall.location, stall.future))
     {
         known.count += 1;
         return false;
@@ -152,14 +184,21 @@ pub(super) fn add_stall(stall: &Stall) -> bool {
 
 pub(super) fn read() -> Reading {
     let stalls = STALLS.lock().clone();
-    let runtimes = live_runtimes()
+    let runtimes: Vec<_> = live_runtimes()
         .iter()
         .map(|it| (it.id, update(it)))
         .collect();
     let uptime = START.elapsed();
-    let Runtimes { live, retired } = &*RUNTIMES.lock();
+    let Runtimes {
+        live,
+        retired,
+        retired_patterns,
+    } = &*RUNTIMES.lock();
+    let rules = runtimes.iter().flat_map(|(_, snapshot)| &snapshot.rules);
+    let patterns = rules.flat_map(|it| &it.patterns).chain(retired_patterns);
     let current = live.iter().flat_map(|watched| watched.locations.values());
     Reading {
+        patterns: merge_patterns(patterns.cloned()),
         uptime,
         runtimes,
         locations: LocationSnapshot::merge(current.chain(retired).cloned()),

@@ -1,14 +1,18 @@
 //! A reading as the JSON that cargo-flyball parses. Times are in nanoseconds, and set points in
 //! cores. Its size depends on the groups and spawn locations, and not on the tasks.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fmt::Display;
 use std::path::Path;
 use std::time::Duration;
 
 use super::ledger::{self, Stalls};
 use crate::observe::json::{Quoted, or_null};
-use crate::snapshot::{GroupSnapshot, Location, LocationSnapshot, Polls, Snapshot, WorkerSnapshot};
+use crate::raw::short_name;
+use crate::snapshot::{
+    FutureSnapshot, GroupSnapshot, Location, LocationSnapshot, PatternSnapshot, Polls, Snapshot,
+    WorkerSnapshot,
+};
 
 /// Raised whenever an older cargo-flyball could misread a report.
 const FORMAT: u32 = 1;
@@ -20,28 +24,42 @@ macro_rules! object {
     }};
 }
 
-/// The tasks of one location that have not ended.
+/// For each location, all its tasks and those of each type of future.
+type LiveTasks<'a> = HashMap<&'a Location, (Live, BTreeMap<&'a str, Live>)>;
+
+/// Tasks that have not ended.
 #[derive(Clone, Copy, Default)]
 struct Live {
     tasks: u64,
     set_point: Option<f64>,
 }
 
+impl Live {
+    fn add(&mut self, set_point: Option<f64>) {
+        self.tasks += 1;
+        if let Some(cores) = set_point {
+            *self.set_point.get_or_insert(0.0) += cores;
+        }
+    }
+}
+
 pub(super) fn make() -> String {
     let reading = ledger::read();
-    let mut live: HashMap<&Location, Live> = HashMap::new();
+    let mut live = LiveTasks::new();
     for (_, snapshot) in &reading.runtimes {
         for task in &snapshot.tasks {
-            let sum = live.entry(&task.location).or_default();
-            sum.tasks += 1;
-            if let Some(share) = task.set_point {
-                *sum.set_point.get_or_insert(0.0) += share * snapshot.workers.len() as f64;
+            let cores = task
+                .set_point
+                .map(|share| share * snapshot.workers.len() as f64);
+            let (all, by_future) = live.entry(&task.location).or_default();
+            all.add(cores);
+            if let Some(future) = &task.future {
+                by_future.entry(future).or_default().add(cores);
             }
         }
     }
-    let location = |sum: &LocationSnapshot| {
-        location(sum, live.get(&sum.location).copied().unwrap_or_default())
-    };
+    let location = |sum| location(sum, &live);
+    let mut rules = reading.runtimes.iter().flat_map(|(_, it)| &it.rules);
     let program = std::env::args_os().next().unwrap_or_default();
     object! {
         format: FORMAT,
@@ -51,6 +69,8 @@ pub(super) fn make() -> String {
         runtimes: array(reading.runtimes.iter().map(|(id, snapshot)| runtime(*id, snapshot))),
         locations: array(reading.locations.iter().map(location)),
         stalls: array(reading.stalls.iter().map(stalls)),
+        patterns: array(reading.patterns.iter().map(pattern)),
+        rules_fault: or_null(rules.find_map(|it| it.fault.as_ref()).map(Quoted)),
     }
 }
 
@@ -88,9 +108,27 @@ fn group(group: &GroupSnapshot, workers: usize) -> String {
     }
 }
 
-fn location(sum: &LocationSnapshot, live: Live) -> String {
+fn location(sum: &LocationSnapshot, live: &LiveTasks<'_>) -> String {
+    let (live, by_future) = live.get(&sum.location).cloned().unwrap_or_default();
+    let future = |sum: &FutureSnapshot| {
+        future(
+            sum,
+            by_future.get(&*sum.future).copied().unwrap_or_default(),
+        )
+    };
     object! {
         location: Quoted(&sum.location),
+        tasks: sum.tasks,
+        live: live.tasks,
+        polls: polls(sum.polls),
+        set_point: or_null(live.set_point),
+        futures: array(sum.futures.iter().map(future)),
+    }
+}
+
+fn future(sum: &FutureSnapshot, live: Live) -> String {
+    object! {
+        future: Quoted(short_name(&sum.future)),
         tasks: sum.tasks,
         live: live.tasks,
         polls: polls(sum.polls),
@@ -98,9 +136,19 @@ fn location(sum: &LocationSnapshot, live: Live) -> String {
     }
 }
 
+fn pattern(pattern: &PatternSnapshot) -> String {
+    object! {
+        group: Quoted(&pattern.group),
+        key: Quoted(&pattern.key),
+        pattern: Quoted(&pattern.pattern),
+        has_matched: pattern.has_matched,
+    }
+}
+
 fn stalls(stalls: &Stalls) -> String {
     object! {
         location: Quoted(stalls.first.location),
+        future: or_null(stalls.first.future.map(short_name).map(Quoted)),
         name: or_null(stalls.first.name.as_ref().map(Quoted)),
         group: Quoted(&stalls.first.group),
         first_at: stalls.first_at.as_nanos(),

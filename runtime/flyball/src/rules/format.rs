@@ -1,0 +1,249 @@
+//! The format of a rules file. Users store these, so version 1 must go on meaning the same.
+
+use toml_span::value::{Table, Value};
+use toml_span::{ErrorKind, Span};
+
+use super::pattern::{Pattern, Subject};
+use super::text::{self, Fault};
+use crate::group::DEFAULT_NAME;
+use crate::raw::DEFAULT_WEIGHT;
+
+const VERSION: i64 = 1;
+const FILE_KEYS: [&str; 2] = ["version", "group"];
+const SETTING_KEYS: [&str; 3] = ["name", "weight", "limit"];
+
+/// The first spawn from each place goes through every group.
+const MOST_GROUPS: usize = 1_000;
+
+/// One `[[group]]`.
+#[derive(Debug, PartialEq)]
+pub(super) struct Rule {
+    pub(super) name: String,
+    pub(super) weight: u32,
+    pub(super) limit: Option<f64>,
+    pub(super) patterns: Vec<Pattern>,
+}
+
+pub(super) fn parse(bytes: &[u8]) -> Result<Vec<Rule>, Fault> {
+    Source(&text::decode(bytes)?).rules()
+}
+
+struct Source<'a>(&'a str);
+
+impl Source<'_> {
+    fn fault(&self, span: Span, cause: impl Into<String>) -> Fault {
+        Fault::after(&self.0.as_bytes()[..span.start.min(self.0.len())], cause)
+    }
+
+    fn rules(&self) -> Result<Vec<Rule>, Fault> {
+        let file = toml_span::parse(self.0).map_err(|error| self.syntax_fault(&error))?;
+        let file = file.as_table().expect("a TOML document is a table");
+        // Another version may have other keys, so it comes first.
+        let version = file.get("version");
+        if let Some(other) = version.filter(|it| it.as_integer() != Some(VERSION)) {
+            let cause = format!("this version is not supported; write `version = {VERSION}`");
+            return Err(self.fault(other.span, cause));
+        }
+        self.check_keys(file, &FILE_KEYS)?;
+        if version.is_none() {
+            let cause =
+                format!("the version is missing; start the file with `version = {VERSION}`");
+            return Err(Fault::after(&[], cause));
+        }
+        let Some(list) = file.get("group") else {
+            return Ok(Vec::new());
+        };
+        let entries = list.as_array().ok_or_else(|| self.not_a_group(list))?;
+        if let Some(extra) = entries.get(MOST_GROUPS) {
+            let cause = format!(
+                "{} groups are over the limit of {MOST_GROUPS}",
+                entries.len()
+            );
+            return Err(self.fault(extra.span, cause));
+        }
+        entries.iter().try_fold(Vec::new(), |mut rules, entry| {
+            rules.push(self.rule(entry, &rules)?);
+            Ok(rules)
+        })
+    }
+
+    fn syntax_fault(&self, error: &toml_span::Error) -> Fault {
+        let mut fault = self.fault(error.span, error.to_string());
+        let line = self.0.lines().nth(fault.line - 1).unwrap_or_default();
+        if line.contains('\u{a0}') {
+            fault.cause += "; the line has a no-break space, which TOML allows only in quotes";
+        } else if line.contains(['“', '”', '‘', '’']) {
+            fault.cause += "; the line has curly quotes, and TOML needs straight ones";
+        } else if matches!(error.kind, ErrorKind::InvalidEscape(_)) {
+            fault.cause += "; write a path with `/`";
+        } else if line.trim_start().starts_with("limit") {
+            fault.cause += "; a limit is a plain number of cores, as in `limit = 0.2`";
+        }
+        fault
+    }
+
+    fn not_a_group(&self, value: &Value) -> Fault {
+        self.fault(value.span, "start each group with `[[group]]`")
+    }
+
+    fn rule(&self, entry: &Value, earlier: &[Rule]) -> Result<Rule, Fault> {
+        let table = entry.as_table().ok_or_else(|| self.not_a_group(entry))?;
+        let pattern_keys = Subject::ALL.map(Subject::key);
+        self.check_keys(table, &[&SETTING_KEYS[..], &pattern_keys].concat())?;
+
+        let name = self.setting(table, "name", "quoted text, and not blank", |value| {
+            Some(
+                value
+                    .as_str()
+                    .filter(|it| !it.trim().is_empty())?
+                    .to_owned(),
+            )
+        })?;
+        let name = name.ok_or_else(|| self.fault(entry.span, "this group has no `name`"))?;
+        if earlier.iter().any(|rule| rule.name == name) {
+            let cause = format!("an earlier group is also named {name:?}");
+            return Err(self.fault(table["name"].span, cause));
+        }
+        let allowed = format!("a whole number from 1 to {}", u32::MAX);
+        let weight = self.setting(table, "weight", &allowed, |value| {
+            u32::try_from(value.as_integer()?).ok().filter(|&it| it > 0)
+        })?;
+        let allowed = "a number of cores above 0, without quotes, such as 0.2";
+        let limit = self.setting(table, "limit", allowed, |value| {
+            let cores = value.as_float().or(value.as_integer().map(|it| it as f64));
+            cores.filter(|cores| *cores > 0.0 && cores.is_finite())
+        })?;
+        let patterns = self.patterns(table)?;
+        if patterns.is_empty() && name != DEFAULT_NAME {
+            let keys = pattern_keys.join(", ");
+            let cause = format!("group {name:?} has no pattern; give it one of {keys}");
+            return Err(self.fault(table["name"].span, cause));
+        }
+        Ok(Rule {
+            name,
+            weight: weight.unwrap_or(DEFAULT_WEIGHT),
+            limit,
+            patterns,
+        })
+    }
+
+    fn setting<T>(
+        &self,
+        table: &Table,
+        key: &str,
+        allowed: &str,
+        read: fn(&Value) -> Option<T>,
+    ) -> Result<Option<T>, Fault> {
+        let refuse = |value: &Value| self.fault(value.span, format!("`{key}` must be {allowed}"));
+        let value = table.get(key);
+        (value.map(|value| read(value).ok_or_else(|| refuse(value)))).transpose()
+    }
+
+    fn patterns(&self, table: &Table) -> Result<Vec<Pattern>, Fault> {
+        let mut patterns = Vec::new();
+        for subject in Subject::ALL {
+            let key = subject.key();
+            let Some(value) = table.get(key) else {
+                continue;
+            };
+            for item in value
+                .as_array()
+                .map_or(std::slice::from_ref(value), Vec::as_slice)
+            {
+                let text = item.as_str().filter(|text| !text.trim().is_empty());
+                let cause =
+                    || format!("each pattern of `{key}` must be quoted text, and not blank");
+                let text = text.ok_or_else(|| self.fault(item.span, cause()))?;
+                patterns.push(Pattern::new(subject, text));
+            }
+        }
+        Ok(patterns)
+    }
+
+    fn check_keys(&self, table: &Table, known: &[&str]) -> Result<(), Fault> {
+        let unknown = table.keys().filter(|key| !known.contains(&&*key.name));
+        unknown
+            .min_by_key(|key| key.span.start)
+            .map_or(Ok(()), |key| {
+                let (name, known) = (&key.name, known.join(", "));
+                Err(self.fault(
+                    key.span,
+                    format!("unknown key {name:?}; the keys here are {known}"),
+                ))
+            })
+    }
+}
+
+#[cfg(all(test, not(flyball_loom)))]
+mod tests {
+    use super::*;
+
+    const CLEAN: &str = "version = 1\n\n[[group]]\nname = \"arrière\"\nweight = 3\nlimit = 0.2\n\
+        future = [\"shop::*\"]\n\n[[group]]\nname = \"net\"\nlimit = 2\ncrate = \"quinn\"\n";
+
+    #[test]
+    fn every_encoding_gives_the_same_rules() {
+        let rule = |name: &str, weight, limit, subject, pattern| Rule {
+            name: name.to_owned(),
+            weight,
+            limit: Some(limit),
+            patterns: vec![Pattern::new(subject, pattern)],
+        };
+        let expected = Ok(vec![
+            rule("arrière", 3, 0.2, Subject::Future, "shop::*"),
+            rule("net", 1, 2.0, Subject::Crate, "quinn"),
+        ]);
+        for start in ["", "\u{feff}"] {
+            for ending in ["\n", "\r\n", "\r"] {
+                let text = start.to_owned() + &CLEAN.replace('\n', ending);
+                assert_eq!(parse(text.as_bytes()), expected);
+                for order in [u16::to_le_bytes, u16::to_be_bytes] {
+                    let bytes = Vec::from_iter(text.encode_utf16().flat_map(order));
+                    assert_eq!(parse(&bytes), expected);
+                    assert!(parse(&bytes[..bytes.len() - 1]).is_err());
+                }
+            }
+        }
+        let latin_1 = Vec::from_iter(CLEAN.chars().map(|it| it as u8));
+        assert!(
+            parse(&latin_1)
+                .unwrap_err()
+                .to_string()
+                .starts_with("line 4: the text is neither")
+        );
+    }
+
+    #[test]
+    fn each_fault_has_its_line_and_cause() {
+        let deep = "[".repeat(100_000);
+        let many = "[[group]]\n".repeat(MOST_GROUPS) + "[[group]]";
+        for (from, to, line, cause) in [
+            ("version = 1", "", 1, "version is missing"),
+            ("version = 1", "\nversion = 2\nnew = 1", 2, "not supported"),
+            ("weight", "wieght", 5, "unknown key \"wieght\""),
+            ("[[group]]", "[[groups]]", 3, "unknown key \"groups\""),
+            (CLEAN, "version = 1\n[group]\nname = 'a'", 2, "`[[group]]`"),
+            ("= 3", "= 0", 5, "from 1 to"),
+            ("= 3", "= 1.5", 5, "whole number"),
+            ("0.2", "-1", 6, "above 0"),
+            ("0.2", "nan", 6, "above 0"),
+            ("0.2", "\"20%\"", 6, "without quotes"),
+            ("0.2", "0,2", 6, "plain number"),
+            ("\"net\"", "“net”", 10, "curly quotes"),
+            ("= 3", "=\u{a0}3", 5, "no-break space"),
+            ("\"quinn\"", "\"src\\main.rs\"", 12, "with `/`"),
+            ("\"quinn\"", "[\"\"]", 12, "not blank"),
+            ("\"quinn\"", "[]", 10, "no pattern"),
+            ("\"quinn\"", &deep, 12, "nesting depth"),
+            ("name = \"net\"", "", 9, "no `name`"),
+            ("\"net\"", "\"arrière\"", 10, "also named"),
+            ("crate = \"quinn\"", &many, 1010, "limit of 1000"),
+        ] {
+            let fault = parse(CLEAN.replace(from, to).as_bytes()).unwrap_err();
+            assert!(
+                fault.line == line && fault.cause.contains(cause),
+                "{cause}: {fault}"
+            );
+        }
+    }
+}

@@ -1,0 +1,215 @@
+//! The rules file. An edit is waited for, so no test depends on the machine's speed.
+
+use std::path::PathBuf;
+use std::time::Instant;
+use std::{fs, io, thread};
+
+use flyball::snapshot::Snapshot;
+use flyball::{Builder, Group, Runtime, spawn, time};
+
+use crate::support::{PATIENCE, group, hog, ms, named};
+
+struct RulesFile(PathBuf);
+
+impl RulesFile {
+    fn new(name: &str, groups: &str) -> Self {
+        let name = format!("rules-{name}-{}.toml", std::process::id());
+        let file = Self(PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join(name));
+        file.write(groups);
+        file
+    }
+
+    fn write(&self, groups: &str) {
+        fs::write(&self.0, format!("version = 1\ngroup = [{groups}]")).unwrap();
+    }
+
+    fn paused(&self) -> io::Result<Runtime> {
+        let mut builder = Builder::new_current_thread();
+        builder.start_paused(true).rules(&self.0).build()
+    }
+}
+
+impl Drop for RulesFile {
+    fn drop(&mut self) {
+        _ = fs::remove_file(&self.0);
+    }
+}
+
+fn wait_for(runtime: &Runtime, condition: impl Fn(&Snapshot) -> bool) -> Snapshot {
+    let start = Instant::now();
+    loop {
+        let snapshot = runtime.handle().snapshot();
+        if condition(&snapshot) {
+            return snapshot;
+        }
+        assert!(start.elapsed() < PATIENCE, "{snapshot:#?}");
+        thread::sleep(ms(10));
+    }
+}
+
+fn fault(snapshot: &Snapshot) -> Option<&str> {
+    snapshot.rules.as_ref().unwrap().fault.as_deref()
+}
+
+fn unmatched(snapshot: &Snapshot) -> Vec<&str> {
+    let patterns = snapshot.rules.as_ref().unwrap().patterns.iter();
+    Vec::from_iter(patterns.filter(|it| !it.has_matched).map(|it| &*it.pattern))
+}
+
+async fn own_group() -> String {
+    Group::current().name().to_owned()
+}
+
+mod jobs {
+    pub async fn small() -> String {
+        super::own_group().await
+    }
+
+    pub async fn boxed_by_the_runtime() -> String {
+        let ballast = [0_u8; 20_000];
+        flyball::yield_now().await;
+        std::hint::black_box(&ballast);
+        super::own_group().await
+    }
+
+    pub async fn parent_of<F: Future<Output = String> + Send + 'static>(
+        child: fn() -> F,
+    ) -> String {
+        flyball::spawn(child()).await.unwrap()
+    }
+}
+
+#[test]
+fn a_task_joins_the_first_group_that_matches_unless_code_chose_one() {
+    let (line, from_line) = (line!(), || spawn(own_group()));
+    let groups = format!(
+        "{{name = 'default', task = 'exempt'}},
+         {{name = 'named', task = ['compaction-*', 'absent']}},
+         {{name = 'line', spawned_at = 'observability/*.rs:{line}'}},
+         {{name = 'jobs', future = 'observability::rules::jobs::*'}},
+         {{name = 'shadowed', future = '*::small', task = 'late'}}"
+    );
+    let file = RulesFile::new("membership", &groups);
+    let mut multi_thread = Builder::new_multi_thread();
+    multi_thread.worker_threads(2);
+    for mut builder in [Builder::new_current_thread(), multi_thread] {
+        let runtime = builder.rules(&file.0).build().unwrap();
+        let (_entered, chosen) = (runtime.enter(), Group::builder("chosen").build());
+        let named_child = || async { named("compaction-2").spawn(own_group()).await.unwrap() };
+        let tasks = [
+            (spawn(own_group()), "default"),
+            (spawn(jobs::small()), "jobs"),
+            (spawn(jobs::boxed_by_the_runtime()), "jobs"),
+            (from_line(), "line"),
+            (named("compaction-1").spawn(jobs::small()), "named"),
+            (named("late").spawn(jobs::small()), "jobs"),
+            (named("exempt").spawn(jobs::small()), "default"),
+            (spawn(jobs::parent_of(own_group)), "jobs"),
+            (spawn(jobs::parent_of(named_child)), "named"),
+            (chosen.spawn(jobs::small()), "chosen"),
+            (chosen.spawn(jobs::parent_of(jobs::small)), "chosen"),
+        ];
+        for (index, (task, expected)) in tasks.into_iter().enumerate() {
+            assert_eq!(runtime.block_on(task).unwrap(), expected, "task {index}");
+        }
+        let snapshot = runtime.handle().snapshot();
+        assert_eq!(unmatched(&snapshot), ["absent", "*::small", "late"]);
+    }
+}
+
+#[test]
+fn a_local_runtimes_tasks_follow_the_rules() {
+    let file = RulesFile::new("local", "{name = 'jobs', future = '*::small'}");
+    let mut builder = Builder::new_current_thread();
+    let runtime = builder
+        .rules(&file.0)
+        .build_local(Default::default())
+        .unwrap();
+    let task = runtime.spawn_local(jobs::small());
+    assert_eq!(runtime.block_on(task).unwrap(), "jobs");
+}
+
+#[test]
+fn edits_change_running_tasks_shares_and_a_bad_one_changes_nothing() {
+    let file = RulesFile::new("edits", "{name = 'slow', limit = 0.2, task = 'a'}");
+    let runtime = file.paused().unwrap();
+    named("a").spawn_on(hog(), runtime.handle());
+    named("b").spawn_on(hog(), runtime.handle());
+    let percent = || {
+        let earlier = runtime.handle().snapshot();
+        runtime.block_on(async { time::sleep(ms(10_000)).await });
+        let snapshot = runtime.handle().snapshot().since(&earlier);
+        (group(&snapshot, "slow").share * 100.0).round()
+    };
+    let group_of = |name| runtime.block_on(named(name).spawn_on(own_group(), runtime.handle()));
+    assert_eq!(percent(), 20.0);
+
+    file.write("{name = 'slow', weight = 3, task = ['a', 'b']}, {name = 'default', weight = 7}");
+    let snapshot = wait_for(&runtime, |it| !unmatched(it).is_empty());
+    assert_eq!(unmatched(&snapshot), ["b"]);
+    assert_eq!(percent(), 30.0);
+    assert_eq!(group_of("b").unwrap(), "slow");
+
+    file.write("{name = 'slow', weight = 0, task = 'a'}");
+    let snapshot = wait_for(&runtime, |it| fault(it).is_some());
+    assert!(fault(&snapshot).unwrap().contains("line 2: `weight`"));
+    fs::remove_file(&file.0).unwrap();
+    wait_for(&runtime, |it| fault(it).unwrap().contains("cannot read"));
+    assert_eq!(percent(), 30.0);
+
+    // A group that is taken out keeps its tasks, and gets them back under control if it returns.
+    file.write("");
+    wait_for(&runtime, |it| fault(it).is_none());
+    assert_eq!(percent(), 50.0);
+    assert_eq!(group_of("a").unwrap(), "default");
+    file.write("{name = 'slow', limit = 0.1, task = 'c'}");
+    wait_for(&runtime, |it| !unmatched(it).is_empty());
+    assert_eq!(percent(), 10.0);
+}
+
+#[test]
+fn a_bad_file_fails_the_build_with_its_name_line_and_cause() {
+    let file = RulesFile::new("bad", "{name = 'a', limit = 0, task = 'a'}");
+    let assert_refused = |kind, cause: &str| {
+        let error = file.paused().unwrap_err();
+        let text = error.to_string();
+        assert_eq!(error.kind(), kind);
+        assert!(
+            text.contains(file.0.to_str().unwrap()) && text.contains(cause),
+            "{text}"
+        );
+    };
+    assert_refused(io::ErrorKind::InvalidInput, "line 2: `limit`");
+    file.write(&" ".repeat(1 << 20));
+    assert_refused(io::ErrorKind::InvalidInput, "limit of 1 MiB");
+    fs::remove_file(&file.0).unwrap();
+    assert_refused(io::ErrorKind::NotFound, "cannot read");
+    fs::create_dir(&file.0).unwrap();
+    assert_refused(io::ErrorKind::InvalidInput, "not a regular file");
+    fs::remove_dir(&file.0).unwrap();
+}
+
+#[test]
+fn a_spawn_helpers_tasks_are_told_apart_by_their_futures() {
+    fn helper(runtime: &Runtime, future: impl Future<Output = String> + Send + 'static) {
+        runtime.block_on(runtime.spawn(future)).unwrap();
+    }
+    let runtime = crate::support::paused();
+    helper(&runtime, jobs::small());
+    helper(&runtime, jobs::boxed_by_the_runtime());
+    helper(&runtime, jobs::small());
+    let mut sums = runtime.handle().snapshot().by_location();
+    sums.retain(|sum| !sum.futures.is_empty());
+    let futures = sums.iter().flat_map(|sum| &sum.futures);
+    assert_eq!((sums.len(), sums[0].tasks), (1, 3));
+    assert_eq!(
+        Vec::from_iter(futures.map(|it| (&*it.future, it.tasks))),
+        [
+            (
+                "observability::rules::jobs::boxed_by_the_runtime::{{closure}}",
+                1
+            ),
+            ("observability::rules::jobs::small::{{closure}}", 2)
+        ]
+    );
+}
