@@ -55,11 +55,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
     stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await?;
     let mut page = String::new();
     stream.read_to_string(&mut page).await?;
-    let mut series: Vec<_> = page
-        .lines()
-        .filter(|line| line.starts_with("flyball_"))
-        .collect();
-    series.sort_unstable();
-    println!("{}", series.join("\n"));
+    let (_headers, series) = page.split_once("\r\n\r\n").ok_or("the page has no body")?;
+    print!("{series}");
     Ok(())
 }

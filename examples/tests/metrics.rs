@@ -31,10 +31,33 @@ fn groups_of_one_name_share_a_series() {
     let page = page(&["a", "b", "a", "a"]);
     for line in [
         r#"flyball_group_poll_nanoseconds_total{runtime="main",group="a"} 15000000"#,
+        r#"flyball_group_poll_seconds{runtime="main",group="a"} 0.015"#,
         r#"flyball_group_share_ratio{runtime="main",group="b"} 0.25"#,
         r#"flyball_worker_busy_ratio{runtime="main",worker="0"} 1"#,
     ] {
         assert_has_line(&page, line);
+    }
+}
+
+#[test]
+fn every_series_has_help_and_each_unconventional_one_has_a_twin() {
+    let page = page(&["a"]);
+    let value = |series: &str| page.lines().find_map(|line| line.strip_prefix(series));
+    let names = page
+        .lines()
+        .filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next());
+    for name in names {
+        assert!(page.contains(&format!("# HELP {name} ")), "{name}");
+        if let Some(stem) = name.strip_suffix("_nanoseconds_total") {
+            assert_has_line(&page, &format!("# TYPE {stem}_seconds gauge"));
+        }
+    }
+    let labels = r#"runtime="main",group="default""#;
+    for (quantile, suffix) in [("0.5", "p50"), ("0.999", "p999"), ("1", "max")] {
+        let labelled =
+            format!(r#"flyball_group_wake_delay_seconds{{{labels},quantile="{quantile}"}}"#);
+        let named = format!("flyball_group_wake_delay_{suffix}_seconds{{{labels}}}");
+        assert_eq!(value(&labelled).expect(&page), value(&named).expect(&page));
     }
 }
 

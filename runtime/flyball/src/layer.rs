@@ -8,6 +8,7 @@ use std::task::{Context, Poll, ready};
 
 use tower_layer::Layer;
 use tower_service::Service;
+use tracing::Instrument;
 
 use crate::runtime::{Handle, Id};
 use crate::{Group, JoinHandle, task};
@@ -19,8 +20,9 @@ use crate::{Group, JoinHandle, task};
 /// in whoever awaits the response, both as they would without the layer.
 ///
 /// Two things stay with the caller: the inner service's `call` itself, and a response body that is
-/// streamed after the future ends. Task-local values do not reach the new task, so put layers that
-/// set them, or that enter a tracing span, inside this one.
+/// streamed after the future ends. The task runs in the tracing span that was current at the call.
+/// Task-local values do not reach it, since a task cannot change groups and they cannot be listed:
+/// put layers that set them inside this one.
 ///
 /// ```
 /// use flyball::Group;
@@ -92,7 +94,7 @@ where
     fn call(&mut self, request: Request) -> Self::Future {
         let runtime = Handle::current().id();
         let group = (self.choose)(&request);
-        let task = Some(group.spawn(self.inner.call(request)));
+        let task = Some(group.spawn(self.inner.call(request).in_current_span()));
         ResponseFuture { task, runtime }
     }
 }
@@ -210,6 +212,19 @@ mod tests {
         });
         let response = runtime().block_on(async { call(job).await });
         assert_eq!(response.as_deref(), Ok("chosen"));
+    }
+
+    #[test]
+    fn a_request_runs_in_its_callers_span() {
+        let job = Box::pin(async {
+            crate::yield_now().await;
+            let span = tracing::Span::current().metadata().ok_or("no span")?;
+            Ok(span.name().to_owned())
+        });
+        let _subscriber = tracing::subscriber::set_default(tracing_subscriber::registry());
+        let response = runtime()
+            .block_on(async { tracing::info_span!("request").in_scope(|| call(job)).await });
+        assert_eq!(response.as_deref(), Ok("request"));
     }
 
     #[test]
