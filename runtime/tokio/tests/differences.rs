@@ -25,6 +25,33 @@ fn sockets_panic_on_a_runtime_from_flyballs_own_builder() {
     assert!(panics(|| runtime.block_on(bind)));
 }
 
+/// How often a task with short polls yields before a task that it has woken runs.
+async fn yields_before_a_task_that_has_used(time: Duration) -> u32 {
+    let (sender, receiver) = tokio::sync::oneshot::channel();
+    let woken = tokio::spawn(async move {
+        flyball::time::consume(time);
+        receiver.await
+    });
+    let waker = tokio::spawn(async move {
+        sender.send(()).unwrap();
+        let mut yields = 0;
+        while !woken.is_finished() {
+            flyball::time::consume(SHORT);
+            tokio::task::yield_now().await;
+            yields += 1;
+        }
+        yields
+    });
+    waker.await.unwrap()
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_yield_goes_behind_a_woken_task_unless_that_has_had_more_than_its_share() {
+    assert_eq!(yields_before_a_task_that_has_used(SHORT).await, 1);
+    let yields = yields_before_a_task_that_has_used(200 * SHORT).await;
+    assert!((100..=200).contains(&yields), "{yields}");
+}
+
 #[tokio::test(start_paused = true)]
 async fn a_sleep_is_elapsed_from_its_deadline_on() {
     let mut timer = pin!(sleep(SHORT));

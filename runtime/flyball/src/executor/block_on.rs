@@ -23,6 +23,9 @@ use crate::worker::{Batch, Lease, Poller};
 /// has had one, as programs written for tokio expect. This bounds that wait.
 const MOST_POLLS_BEHIND: usize = 1024;
 
+/// It also waits for the tasks that those wake or spawn, up to this many polls in all, as in tokio.
+const LONGEST_CHAIN: usize = 61;
+
 /// Which of the threads in `block_on` runs a current-thread runtime's worker.
 pub(super) struct WorkerTurn {
     taken: AtomicBool,
@@ -167,8 +170,6 @@ impl Executor {
                 proxy,
                 ended: None,
                 waiting: None,
-                has_just_yielded: false,
-                polls_behind: 0,
             };
             // As in tokio, the future is polled before any timer fires.
             lease.poll_batch(&mut root);
@@ -195,22 +196,48 @@ struct Root<'a> {
     id: Id,
     proxy: TaskRef,
     ended: Option<Result<(), Box<dyn Any + Send>>>,
-    /// The proxy, while it lets the other tasks go first.
-    waiting: Option<Runnable>,
-    has_just_yielded: bool,
-    polls_behind: usize,
+    waiting: Option<Wait>,
+}
+
+/// A yield of the future, in which the other tasks go first.
+struct Wait {
+    proxy: Runnable,
+    /// The polls to wait for, once the runnable tasks have been counted.
+    length: Option<usize>,
+    polls: usize,
+    /// The polls that ended in a yield. Those tasks are runnable, but have had their turn.
+    yields: usize,
+    outruns_timers: bool,
+}
+
+impl Wait {
+    fn needs_counting(&self) -> bool {
+        self.length.is_none_or(|length| self.polls >= length)
+    }
+
+    /// Extends the wait to the tasks that are still to have a turn, and returns whether any is.
+    fn count(&mut self, lease: &Lease) -> bool {
+        let most = match self.length {
+            None => MOST_POLLS_BEHIND,
+            Some(_) => LONGEST_CHAIN,
+        };
+        let wanted = self.polls + lease.runnable().saturating_sub(self.yields);
+        self.polls < *self.length.insert(wanted.min(most))
+    }
 }
 
 impl Root<'_> {
     fn step(&mut self) {
         let lease = self.lease;
-        let has_just_yielded = std::mem::take(&mut self.has_just_yielded);
-        lease.maintain(has_just_yielded);
-        if has_just_yielded {
-            self.polls_behind = lease.runnable().min(MOST_POLLS_BEHIND);
+        match &self.waiting {
+            Some(wait) if wait.outruns_timers => {}
+            wait => lease.maintain(wait.as_ref().is_some_and(|wait| wait.length.is_none())),
         }
-        if self.polls_behind == 0 {
-            self.rejoin();
+        if let Some(wait) = self.waiting.as_mut().filter(|wait| wait.needs_counting()) {
+            let outruns_timers = wait.outruns_timers;
+            if !wait.count(lease) && self.rejoin() && outruns_timers {
+                lease.maintain(true);
+            }
         }
         if lease.poll_batch(self) == Batch::Empty && self.ended.is_none() && !self.rejoin() {
             lease.rest();
@@ -219,13 +246,14 @@ impl Root<'_> {
 
     /// Queues the proxy if it is waiting, and returns whether it was.
     fn rejoin(&mut self) -> bool {
-        self.polls_behind = 0;
-        let proxy = self.waiting.take();
-        proxy.map(|proxy| self.lease.return_proxy(proxy)).is_some()
+        let wait = self.waiting.take();
+        wait.map(|wait| self.lease.return_proxy(wait.proxy))
+            .is_some()
     }
 
     #[inline(never)]
     fn poll_future(&mut self, proxy: Loan) -> Receipt {
+        self.lease.outruns_timers.set(false);
         proxy.poll_as_proxy(|cx| {
             self.ended = match catch_unwind(AssertUnwindSafe(|| (self.poll)(cx))) {
                 Ok(Poll::Pending) => None,
@@ -243,8 +271,12 @@ impl Poller for Root<'_> {
         if loan.task() == self.id {
             return self.poll_future(loan);
         }
-        self.polls_behind = self.polls_behind.saturating_sub(1);
-        loan.poll()
+        let receipt = loan.poll();
+        if let Some(wait) = &mut self.waiting {
+            wait.polls += 1;
+            wait.yields += usize::from(receipt.has_yielded());
+        }
+        receipt
     }
 
     #[inline(always)]
@@ -253,7 +285,7 @@ impl Poller for Root<'_> {
         if self.lease.workers.has_unhandled_panic() {
             return true;
         }
-        self.ended.is_some() || self.waiting.is_some() && self.polls_behind == 0
+        self.ended.is_some() || self.waiting.as_ref().is_some_and(Wait::needs_counting)
     }
 
     #[inline(always)]
@@ -262,8 +294,13 @@ impl Poller for Root<'_> {
     }
 
     fn keep(&mut self, proxy: Runnable) {
-        self.waiting = Some(proxy);
-        self.has_just_yielded = true;
+        self.waiting = Some(Wait {
+            proxy,
+            length: None,
+            polls: 0,
+            yields: 0,
+            outruns_timers: self.lease.outruns_timers.get(),
+        });
     }
 }
 

@@ -32,6 +32,13 @@ pub(crate) struct Receipt {
 // SAFETY: it reaches only the state word.
 unsafe impl Send for Receipt {}
 
+impl Receipt {
+    #[inline]
+    pub(crate) fn has_yielded(&self) -> bool {
+        self.polled == Polled::Yielded
+    }
+}
+
 impl Runnable {
     /// Begins a poll, or gives the task back if it is detached from an earlier one.
     #[inline(always)]

@@ -10,7 +10,7 @@ use std::task::{Context, Poll};
 
 use pin_project_lite::pin_project;
 
-use self::tasks::Tasks;
+use self::tasks::{Pass, Tasks};
 use crate::executor::context;
 use crate::raw::Info;
 use crate::runtime::{self, Handle, Runtime};
@@ -140,7 +140,11 @@ impl LocalSet {
     ///
     /// Neither `future` nor the tasks may call [`block_in_place`](crate::task::block_in_place).
     pub fn run_until<F: Future>(&self, future: F) -> impl Future<Output = F::Output> {
-        RunUntil { set: self, future }
+        RunUntil {
+            set: self,
+            future,
+            cut_short: None,
+        }
     }
 
     /// An id that no other set or runtime has.
@@ -187,7 +191,7 @@ impl Future for LocalSet {
     type Output = ();
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        self.attend(|tasks| tasks.run(cx.waker()));
+        self.attend(|tasks| tasks.run(tasks.begin_pass(), cx.waker()));
         if self.tasks.is_empty() {
             Poll::Ready(())
         } else {
@@ -237,6 +241,8 @@ pin_project! {
         set: &'a LocalSet,
         #[pin]
         future: F,
+        // It ends before the next poll of the future, which may have yielded to these tasks.
+        cut_short: Option<Pass>,
     }
 }
 
@@ -246,9 +252,15 @@ impl<F: Future> Future for RunUntil<'_, F> {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
         let this = self.project();
         this.set.attend(|tasks| {
+            if let Some(pass) = this.cut_short.take() {
+                *this.cut_short = tasks.run(pass, cx.waker());
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+            let pass = tasks.begin_pass();
             let polled = this.future.poll(cx);
             match polled {
-                Poll::Pending => tasks.run(cx.waker()),
+                Poll::Pending => *this.cut_short = tasks.run(pass, cx.waker()),
                 Poll::Ready(_) => tasks.leave(),
             }
             polled

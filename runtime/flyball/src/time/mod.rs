@@ -13,7 +13,7 @@ pub use std::time::Duration;
 
 pub use instant::Instant;
 pub use interval::{Interval, MissedTickBehavior, interval, interval_at};
-pub use paused::{advance, consume, pause, resume};
+pub use paused::{advance, advance_ahead_of_timers, consume, pause, resume};
 pub use sleep::{Sleep, sleep, sleep_until};
 pub use timeout::{Timeout, timeout, timeout_at};
 

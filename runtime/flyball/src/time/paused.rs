@@ -54,6 +54,19 @@ pub fn resume() {
 ///
 /// Panics outside a runtime, or if the clock is not paused.
 pub async fn advance(duration: Duration) {
+    move_forward(duration);
+    crate::yield_now().await;
+}
+
+/// As [`advance`], but a `block_on` resumes before the tasks that the timers wake, as in tokio.
+#[doc(hidden)] // For flyball-tokio.
+pub async fn advance_ahead_of_timers(duration: Duration) {
+    move_forward(duration);
+    context::with_lease(|lease| lease.outruns_timers.set(true));
+    crate::yield_now().await;
+}
+
+fn move_forward(duration: Duration) {
     let Handle(shared) = paused_runtime();
     let before = shared.clock.now();
     shared
@@ -61,8 +74,6 @@ pub async fn advance(duration: Duration) {
         .advance_to(before.saturating_add(nanos(duration)));
     context::with_lease_of(&shared, |lease| lease.excuse(shared.clock.now() - before));
     shared.rouse_only_worker();
-    drop(shared);
-    crate::yield_now().await;
 }
 
 /// Moves the paused clock forward as if the calling poll had computed for `duration`.

@@ -15,9 +15,9 @@ use crate::runtime::no_runtime;
 use crate::timers::{TimerKey, Timers};
 use crate::worker::context;
 
-/// A bound on how far a worker's stopwatch lags the clock. A deadline further off than this is
-/// known not to have passed when the poll began, with no clock read.
-const STOPWATCH_ERROR: Nanos = 1_000;
+/// A deadline this long after the start of the poll is set with no read of the clock. That saves
+/// most timeouts the read, and few polls last so long that the timer is then due at once.
+const FAR_OFF: Nanos = 100_000_000;
 
 /// A sleep that is first polled less than this long after its deadline yields once. Tokio's wait
 /// for its next tick of this length, and programs use `sleep(Duration::ZERO)` to let others run.
@@ -136,7 +136,7 @@ impl Sleep {
         // A timer that is set is checked by the clock, so that a tight loop of polls ends.
         let far_off = self.key.is_none()
             && !clock.is_paused()
-            && owners_time.is_some_and(|now| due > now + STOPWATCH_ERROR);
+            && owners_time.is_some_and(|now| due > now + FAR_OFF);
         if !far_off {
             let now = clock.now();
             if now >= due {

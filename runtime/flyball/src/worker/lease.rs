@@ -46,7 +46,9 @@ pub(crate) struct Lease {
     pub(super) slot_end: Cell<Option<Nanos>>,
     /// Whether it has stopped at a checkpoint.
     pub(super) interrupted: Cell<bool>,
-    /// Whether its last poll was long, so that what it wakes is better run elsewhere.
+    /// Whether a `block_on` that now yields is to resume ahead of the timers that are due.
+    pub(crate) outruns_timers: Cell<bool>,
+    /// Whether the task's last poll was long, so that what it wakes is better run elsewhere.
     pub(super) expects_long_poll: Cell<bool>,
     /// When the worker next looks at I/O.
     pub(super) next_turn: Cell<Nanos>,
@@ -83,6 +85,7 @@ impl Workers {
             group: Cell::new(DEFAULT_GROUP),
             slot_end: Cell::new(None),
             interrupted: Cell::new(false),
+            outruns_timers: Cell::new(false),
             expects_long_poll: Cell::new(false),
             next_turn: Cell::new(0),
             is_draining: Cell::new(false),

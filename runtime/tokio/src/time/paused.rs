@@ -33,7 +33,7 @@ pub fn resume() {
 /// Outside a runtime, or if the clock is not paused.
 pub async fn advance(duration: Duration) {
     with_driver(|driver| driver.advance(duration));
-    flyball::time::advance(duration).await;
+    flyball::time::advance_ahead_of_timers(duration).await;
 }
 
 fn with_driver(body: impl FnOnce(&TokioDriver)) {

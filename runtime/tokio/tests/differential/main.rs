@@ -13,6 +13,7 @@ mod on_tokio {
     use real_tokio as tokio;
     mod corners;
     pub mod interpreter;
+    mod order;
 }
 
 #[path = "."]
@@ -20,6 +21,7 @@ mod on_flyball {
     use flyball_tokio as tokio;
     mod corners;
     pub mod interpreter;
+    mod order;
 }
 
 use std::ops::Range;

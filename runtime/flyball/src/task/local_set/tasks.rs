@@ -18,8 +18,13 @@ use crate::task::JoinHandle;
 use crate::worker::Lease;
 use crate::worker::context::{self, Entered};
 
-/// The most tasks that one poll of the set runs, so that whatever polls it gets a turn.
-const POLLS_AT_A_TIME: usize = 64;
+/// The most polls in one pass, so that whatever polls the set gets a turn.
+const POLLS_IN_A_PASS: usize = 64;
+
+/// What is left of a pass over a set's tasks.
+pub(super) struct Pass {
+    polls_left: usize,
+}
 
 local! {
     // It has no destructor, so a set still works in that of another thread-local.
@@ -40,7 +45,7 @@ pub(super) fn replace_entered(tasks: Option<Rc<Tasks>>) -> Option<Rc<Tasks>> {
 pub(super) struct Tasks {
     live: RefCell<Slab<TaskRef>>,
     ready: RefCell<VecDeque<Runnable>>,
-    /// Tasks that wait for the next poll of the set.
+    /// Tasks that wait for the next pass.
     yielded: RefCell<VecDeque<Runnable>>,
     /// Whether the set is being polled, and so will look at `ready` without being woken.
     pub(super) attended: Cell<bool>,
@@ -145,12 +150,24 @@ impl Tasks {
         self.live.borrow_mut().remove(task.placement().key as usize)
     }
 
-    /// Polls a bounded number of tasks, and sees to it that `poller` is woken when there are more.
-    pub(super) fn run(&self, poller: &Waker) {
+    /// Begins a pass over the tasks. Those that have yielded go behind those woken since.
+    pub(super) fn begin_pass(&self) -> Pass {
+        self.collect_woken();
+        self.ready
+            .borrow_mut()
+            .append(&mut self.yielded.borrow_mut());
+        Pass {
+            polls_left: POLLS_IN_A_PASS,
+        }
+    }
+
+    /// Runs `pass`, or gives it back if the scheduler cuts it short. `poller` is woken when there
+    /// is more to do.
+    pub(super) fn run(&self, mut pass: Pass, poller: &Waker) -> Option<Pass> {
         self.inbox.poller.register(poller);
         self.collect_woken();
-        if !self.ready.borrow().is_empty() {
-            let mut polls_left = POLLS_AT_A_TIME;
+        let goes_on = |pass: &Pass| pass.polls_left > 0 && !self.ready.borrow().is_empty();
+        if goes_on(&pass) {
             let mut poll_next = || {
                 let Some(task) = self.pop() else { return false };
                 self.poll(task);
@@ -158,8 +175,8 @@ impl Tasks {
                 if self.has_unhandled_panic() {
                     return false;
                 }
-                polls_left -= 1;
-                polls_left > 0 && context::with_lease(Lease::interrupt_if_due) != Some(true)
+                pass.polls_left -= 1;
+                goes_on(&pass) && context::with_lease(Lease::interrupt_if_due) != Some(true)
             };
             match current::drivers_budget() {
                 Some(budget) => budget.refill_for_each(&mut poll_next),
@@ -174,12 +191,10 @@ impl Tasks {
                 "a spawned task panicked and the LocalSet is configured to shutdown on unhandled panic"
             );
         }
-        self.ready
-            .borrow_mut()
-            .append(&mut self.yielded.borrow_mut());
-        if !self.ready.borrow().is_empty() {
+        if self.has_work() {
             poller.wake_by_ref();
         }
+        Some(pass).filter(goes_on)
     }
 
     #[cfg(tokio_unstable)]
@@ -189,9 +204,13 @@ impl Tasks {
 
     /// Ends a poll of the set that ran no task. Another future may be waiting to run them.
     pub(super) fn leave(&self) {
-        if !self.ready.borrow().is_empty() {
+        if self.has_work() {
             self.inbox.wake_poller();
         }
+    }
+
+    fn has_work(&self) -> bool {
+        !self.ready.borrow().is_empty() || !self.yielded.borrow().is_empty()
     }
 
     fn poll(&self, mut task: Runnable) {
