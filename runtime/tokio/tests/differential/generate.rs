@@ -123,7 +123,7 @@ impl Generator {
 
     fn leaf(&mut self, clock: Clock) -> Action {
         let (source, count) = (self.pick(&SOURCES), self.pick(&COUNTS));
-        match self.rng.u32(..17) {
+        match self.rng.u32(..19) {
             0..4 if clock != Clock::Held => Action::Sleep(self.sleep(clock)),
             4 if clock == Clock::Paused => Action::Interval {
                 period: BEAT * self.rng.u64(1..3),
@@ -156,6 +156,8 @@ impl Generator {
             // Tokio's paused clock may or may not skip while a socket is ready.
             14 if clock == Clock::Real => Action::Socket(count),
             15 => Action::File,
+            16 => Action::Compute(self.rng.usize(1..=3)),
+            17 if clock == Clock::Real && self.one_in(3) => Action::Stall,
             _ => Action::Yield(count),
         }
     }

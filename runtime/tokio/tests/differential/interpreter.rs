@@ -22,6 +22,9 @@ use tokio::time::{Instant, sleep, timeout};
 /// On the paused clock, every detached task has ended after this long.
 const LAST_TASK: Duration = Duration::from_secs(600);
 
+/// Longer than Flyball's default stall threshold.
+const STALL: Duration = Duration::from_millis(15);
+
 type Boxed<T> = Pin<Box<dyn Future<Output = T> + Send>>;
 
 #[derive(Clone)]
@@ -232,6 +235,8 @@ impl Scene {
             } => outcome!(leaves::channel(capacity, producers, messages).await),
             Action::Socket(count) => outcome!(leaves::socket(count).await),
             Action::File => outcome!(leaves::file().await),
+            Action::Compute(polls) => outcome!(leaves::compute(polls).await),
+            Action::Stall => outcome!(std::thread::sleep(STALL)),
             Action::Misuse(misuse) => outcome!(leaves::misuse(misuse)),
             Action::Large => outcome!(leaves::large().await),
             Action::Sequence(steps) => outcome!(for step in steps {

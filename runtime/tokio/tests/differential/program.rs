@@ -78,6 +78,10 @@ pub enum Action {
     Socket(usize),
     /// File I/O under a timeout, which the paused clock must not skip to.
     File,
+    /// A task has polls long enough to be preempted, each with a lock held that all such share.
+    Compute(usize),
+    /// A poll blocks for long enough to lose its worker.
+    Stall,
     Misuse(Misuse),
     /// A task awaits a future of 256 KiB under a timeout.
     Large,

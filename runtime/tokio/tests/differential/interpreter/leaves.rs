@@ -120,6 +120,30 @@ pub async fn file() -> bool {
     metadata.await.is_ok()
 }
 
+/// Returns whether each poll ended on the thread, and with the budget, that it began with.
+pub async fn compute(polls: usize) -> String {
+    const LENGTH: Duration = Duration::from_millis(1);
+    static SHARED: std::sync::Mutex<()> = std::sync::Mutex::new(());
+    let context = || {
+        (
+            std::thread::current().id(),
+            task::coop::has_budget_remaining(),
+        )
+    };
+    let task = tokio::spawn(async move {
+        let mut is_undisturbed = true;
+        for _ in 0..polls {
+            yield_now().await;
+            let (before, _held) = (context(), SHARED.lock().unwrap());
+            let start = std::time::Instant::now();
+            while start.elapsed() < LENGTH {}
+            is_undisturbed &= context() == before;
+        }
+        is_undisturbed
+    });
+    describe(task.await)
+}
+
 pub fn misuse(misuse: Misuse) -> String {
     let (sender, receiver) = oneshot::channel();
     sender.send(()).unwrap();
