@@ -9,8 +9,8 @@ use std::process::{Command, ExitCode};
 use anyhow::Result;
 use fs_err as fs;
 
-use super::grid::{Grid, percent, time};
-use super::reading::Reading;
+use super::grid::{Grid, largest_first, percent, time};
+use super::reading::{Polls, Reading};
 use super::{advice, supervise};
 use crate::report;
 
@@ -21,6 +21,9 @@ const OWNER_ONLY: u32 = 0o700;
 
 /// The headings and the 30 busiest sources, which leaves the stalls on the same screen.
 const MOST_LINES: usize = 31;
+
+/// The name that Flyball itself gives to the future of a `block_on`.
+const BLOCK_ON: &str = "block_on";
 
 pub fn run(cargo: &mut Command) -> Result<ExitCode> {
     let directory = tempfile::Builder::new()
@@ -69,27 +72,40 @@ fn collect(directory: &Path) -> Result<Vec<Reading>> {
 fn describe(reading: &Reading) -> String {
     let sources = reading.sources();
     let total: u64 = sources.iter().map(|it| it.sum.polls.time).sum();
-    let rows = sources.iter().map(|source| {
-        let polls = source.sum.polls;
+    let row = |tasks: u64, polls: Polls, text: String| {
         [
             time(polls.time),
             percent(polls.time as f64 / total.max(1) as f64),
-            source.sum.tasks.to_string(),
+            tasks.to_string(),
             polls.count.to_string(),
             time(polls.time / polls.count.max(1)),
             time(polls.longest),
-            source.label(),
+            text,
         ]
-    });
-    let headings = [
-        "poll time",
-        "share",
-        "tasks",
-        "polls",
-        "mean",
-        "longest",
-        "future, spawned at",
-    ];
+    };
+    let headings = |text| {
+        [
+            "poll time",
+            "share",
+            "tasks",
+            "polls",
+            "mean",
+            "longest",
+            text,
+        ]
+    };
+    let by_source = (sources.iter()).map(|it| row(it.sum.tasks, it.sum.polls, it.label()));
+    let mut by_name = Vec::new();
+    for location in &reading.locations {
+        for sum in location
+            .names
+            .iter()
+            .filter(|it| it.name.to_string() != BLOCK_ON)
+        {
+            let text = format!("{}, {}", sum.name, location.location.short_path());
+            by_name.push((sum.polls.time, row(sum.tasks, sum.polls, text)));
+        }
+    }
     let section = |grid: Grid, if_empty: &str| match grid.height() {
         0 => if_empty.to_owned(),
         _ => grid.lines(usize::MAX, MOST_LINES).join("\n"),
@@ -100,7 +116,14 @@ fn describe(reading: &Reading) -> String {
             "Task profile of {}: {total} of polls in {uptime}",
             reading.title()
         ),
-        section(Grid::new(headings, rows), "No task was spawned."),
+        section(
+            Grid::new(headings("future, spawned at"), by_source),
+            "No task was spawned.",
+        ),
+        section(
+            Grid::new(headings("name, location"), largest_first(by_name)),
+            "",
+        ),
         section(Grid::of_stalls(reading), "No poll stalled."),
         section(Grid::of_rules(reading), ""),
         advice::rule_for_worst(reading).unwrap_or_default(),

@@ -66,6 +66,8 @@ pub struct Location {
     pub sum: Sum,
     #[serde(default)]
     pub futures: Vec<Future>,
+    #[serde(default)]
+    pub names: Vec<Name>,
 }
 
 #[derive(Clone, Deserialize)]
@@ -81,6 +83,14 @@ pub struct Sum {
     pub live: u64,
     pub polls: Polls,
     pub set_point: Option<f64>,
+}
+
+/// The tasks of one location that have one name.
+#[derive(Clone, Deserialize)]
+pub struct Name {
+    pub name: Text,
+    pub tasks: u64,
+    pub polls: Polls,
 }
 
 /// The tasks with one spawn location and one name for their future.
@@ -203,6 +213,7 @@ impl Reading {
             location,
             sum,
             futures,
+            ..
         } in &self.locations
         {
             let (first, whole) = (sources.len(), futures.is_empty().then_some((None, *sum)));

@@ -247,6 +247,26 @@ fn the_profile_names_a_stall_that_outlasts_main() {
 }
 
 #[test]
+fn the_profile_tells_apart_the_names_of_one_location() {
+    let main = r#"fn main() {
+        flyball::Builder::new_current_thread().build().unwrap().block_on(async {
+            for name in ["odd", "even", "odd"] {
+                flyball::task::Builder::new().name(name).spawn(async {}).await.unwrap();
+            }
+        });
+    }"#;
+    let scene = Scene::new("named", &format!("{TOKIO}\nflyball = \"0.1\""), main);
+    let profile = scene.flyball("run -q --profile-tasks").succeeds().stderr;
+    let tasks = |name| {
+        let row = profile
+            .lines()
+            .find(|row| row.contains(&format!(" {name}, src/main.rs:4:")));
+        row.expect(&profile).split_whitespace().nth(3)
+    };
+    assert_eq!([tasks("odd"), tasks("even")], [Some("2"), Some("1")]);
+}
+
+#[test]
 fn top_reads_only_a_process_that_opted_in_through_a_private_socket() {
     let scene = Scene::new("inspected", &format!("{TOKIO}\nflyball = \"0.1\""), AWKWARD);
     let run = |inspect: &str| {

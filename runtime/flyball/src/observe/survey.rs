@@ -10,7 +10,7 @@ use std::time::Duration;
 use crate::group::{GroupSettings, GroupTotals, PollTotals};
 use crate::raw::{TaskRef, current};
 use crate::snapshot::{
-    GroupSnapshot, LocationSnapshot, Polls, Snapshot, TaskSnapshot, WorkerSnapshot,
+    GroupSnapshot, LocationSnapshot, NameSnapshot, Polls, Snapshot, TaskSnapshot, WorkerSnapshot,
 };
 use crate::worker::{Lease, Workers, budget, context};
 
@@ -31,12 +31,15 @@ pub(crate) fn snapshot(workers: &Workers) -> Snapshot {
             sum.future.name().map(Into::into),
             describe_polls(sum.totals),
         );
-        finished.push(LocationSnapshot::new(
-            sum.location.into(),
-            future,
-            sum.tasks,
-            polls,
-        ));
+        let names = sum.names.into_iter().map(|sum| NameSnapshot {
+            name: sum.name,
+            tasks: sum.tasks,
+            polls: describe_polls(sum.totals),
+        });
+        finished.push(LocationSnapshot {
+            names: names.collect(),
+            ..LocationSnapshot::new(sum.location.into(), future, sum.tasks, polls)
+        });
     });
 
     let (mut tasks, mut groups) = (Vec::new(), Groups::new());

@@ -4,12 +4,14 @@ use std::borrow::Cow;
 use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
+use std::sync::Arc;
 use std::{fmt, panic};
 
 #[cfg(feature = "serde")]
 use serde::{Deserialize, Serialize};
 
 use super::{Polls, Snapshot};
+use crate::worker::MOST_NAMES;
 
 /// A place in the source. It displays as `src/main.rs:12:5`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -39,6 +41,10 @@ pub struct LocationSnapshot {
     /// helper has one for each type.
     #[cfg_attr(feature = "serde", serde(default))]
     pub futures: Vec<FutureSnapshot>,
+    /// The named tasks among them, with the most poll time first. Only 16 names are kept, so with
+    /// more, a sum may be too low.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub names: Vec<NameSnapshot>,
 }
 
 /// Tasks with one type of future that were spawned at one place.
@@ -52,6 +58,42 @@ pub struct FutureSnapshot {
     pub tasks: u64,
     /// Their polls.
     pub polls: Polls,
+}
+
+/// Tasks that were spawned at one place with one name.
+#[derive(Clone, Debug, PartialEq)]
+#[cfg_attr(feature = "serde", derive(Serialize, Deserialize))]
+#[non_exhaustive]
+pub struct NameSnapshot {
+    /// The name.
+    pub name: Arc<str>,
+    /// The number of tasks.
+    pub tasks: u64,
+    /// Their polls.
+    pub polls: Polls,
+}
+
+impl NameSnapshot {
+    /// Sums the parts that have the same name, and keeps those with the most poll time.
+    fn merge(mut parts: Vec<Self>) -> Vec<Self> {
+        parts.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        parts.dedup_by(|part, sum| {
+            let is_same = part.name == sum.name;
+            if is_same {
+                sum.tasks += part.tasks;
+                sum.polls.add(part.polls);
+            }
+            is_same
+        });
+        Self::keep_busiest(&mut parts);
+        parts
+    }
+
+    pub(crate) fn keep_busiest(sums: &mut Vec<Self>) {
+        sums.sort_by_key(|sum| Reverse(sum.polls.time));
+        sums.truncate(MOST_NAMES);
+        sums.shrink_to_fit();
+    }
 }
 
 impl From<&'static panic::Location<'static>> for Location {
@@ -87,12 +129,14 @@ impl LocationSnapshot {
             tasks,
             polls,
             futures: Vec::from_iter(futures),
+            names: Vec::new(),
         }
     }
 
     fn add(&mut self, other: Self) {
         self.tasks += other.tasks;
         self.polls.add(other.polls);
+        self.names.extend(other.names);
         for part in other.futures {
             match self.futures.iter_mut().find(|it| it.future == part.future) {
                 Some(sum) => {
@@ -115,6 +159,7 @@ impl LocationSnapshot {
         }
         let mut merged = Vec::from_iter(sums.into_values());
         for sum in &mut merged {
+            sum.names = NameSnapshot::merge(std::mem::take(&mut sum.names));
             (sum.futures).sort_by_key(|it| (Reverse(it.polls.time), it.future.clone()));
         }
         merged.sort_by_cached_key(|sum| (Reverse(sum.polls.time), sum.location.clone()));
@@ -136,7 +181,15 @@ impl Snapshot {
                     longest: time,
                 });
             }
-            LocationSnapshot::new(task.location.clone(), task.future.clone(), 1, polls)
+            let named = |name| NameSnapshot {
+                name,
+                tasks: 1,
+                polls,
+            };
+            LocationSnapshot {
+                names: Vec::from_iter(task.name.clone().map(named)),
+                ..LocationSnapshot::new(task.location.clone(), task.future.clone(), 1, polls)
+            }
         });
         LocationSnapshot::merge(live.chain(self.finished.iter().cloned()))
     }

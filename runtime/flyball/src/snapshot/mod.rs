@@ -20,7 +20,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use locations::{FutureSnapshot, Location, LocationSnapshot};
+pub use locations::{FutureSnapshot, Location, LocationSnapshot, NameSnapshot};
 #[cfg(feature = "serde")]
 use serde::{Deserialize, Serialize};
 

@@ -2,12 +2,16 @@
 
 use std::collections::HashMap;
 use std::panic::Location;
+use std::sync::Arc;
 use std::time::Duration;
 
 use flyball_control::{Nanos, Round};
 
 use crate::group::PollTotals;
 use crate::raw::{FutureType, Runnable};
+
+/// The names that are summed for one location. A program may make up a new one for each task.
+pub(crate) const MOST_NAMES: usize = 16;
 
 #[derive(Default)]
 pub(super) struct Counters {
@@ -27,12 +31,48 @@ pub(super) struct FinishedTasks {
     recent: usize,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(crate) struct FinishedSum {
     pub(crate) location: &'static Location<'static>,
     pub(crate) future: FutureType,
     pub(crate) tasks: u64,
     pub(crate) totals: PollTotals,
+    pub(crate) names: Vec<NameSum>,
+}
+
+#[derive(Clone)]
+pub(crate) struct NameSum {
+    pub(crate) name: Arc<str>,
+    pub(crate) tasks: u64,
+    pub(crate) totals: PollTotals,
+}
+
+impl FinishedSum {
+    /// With no room for a new name, the one with the least time makes way if the task had more.
+    #[inline(never)]
+    fn add_named(&mut self, name: &Arc<str>, task: &Runnable) {
+        let (names, times) = (&mut self.names, task.times());
+        if !names.iter().any(|sum| sum.name == *name) {
+            let new = NameSum {
+                name: Arc::clone(name),
+                tasks: 0,
+                totals: PollTotals::default(),
+            };
+            if names.len() < MOST_NAMES {
+                names.push(new);
+            } else {
+                let least = names.iter_mut().min_by_key(|sum| sum.totals.time);
+                if let Some(least) = least.filter(|sum| sum.totals.time < times.total()) {
+                    *least = new;
+                }
+            }
+        }
+        if let Some(sum) = names.iter_mut().find(|sum| sum.name == *name) {
+            sum.tasks += 1;
+            sum.totals
+                .add(times.total(), times.polls(), times.longest());
+        }
+    }
 }
 
 impl FinishedTasks {
@@ -48,6 +88,9 @@ impl FinishedTasks {
         sum.tasks += 1;
         sum.totals
             .add(times.total(), times.polls(), times.longest());
+        if let Some(name) = task.info().name() {
+            sum.add_named(name, task);
+        }
     }
 
     #[inline(never)]
@@ -61,6 +104,7 @@ impl FinishedTasks {
                     future,
                     tasks: 0,
                     totals: PollTotals::default(),
+                    names: Vec::new(),
                 });
                 self.sums.len() - 1
             });

@@ -42,7 +42,7 @@ use flyball_control::Nanos;
 use self::closing::CancelQueue;
 pub(crate) use self::config::Config;
 pub use self::config::Preemption;
-pub(crate) use self::counters::budget;
+pub(crate) use self::counters::{MOST_NAMES, budget};
 use self::detached::DetachedPolls;
 #[cfg(tokio_unstable)]
 pub use self::hooks::{Options, TaskHook};

@@ -149,7 +149,7 @@ impl Workers {
             in_chunks(&mut visit, |start, chunk| {
                 let state = worker.lock();
                 let sums = &state.counters.finished.sums;
-                chunk.extend(sums[start..].iter().take(TASKS_AT_A_TIME));
+                chunk.extend(sums[start..].iter().take(TASKS_AT_A_TIME).cloned());
                 Some(start + TASKS_AT_A_TIME).filter(|&next| next < sums.len())
             });
         }

@@ -110,6 +110,40 @@ fn finished_tasks_are_summed_by_location() {
 }
 
 #[test]
+fn a_location_sums_its_busiest_names() {
+    paused().block_on(async {
+        let spawn = |name: &str, length, ends: bool| {
+            flyball::task::Builder::new().name(name).spawn(async move {
+                time::consume(ms(length));
+                if !ends {
+                    pending::<()>().await;
+                }
+            })
+        };
+        for index in 0..100 {
+            spawn(&format!("request {index}"), 1, true).await.unwrap();
+        }
+        spawn("report", 5, true).await.unwrap();
+        spawn("report", 7, true).await.unwrap();
+        spawn("report", 2, false);
+        time::sleep(ms(100)).await;
+
+        let snapshot = snapshot();
+        assert_eq!(snapshot.finished[0].names.len(), 16);
+        let sum = &snapshot.by_location()[0];
+        assert_eq!(
+            (sum.tasks, sum.polls.time, sum.names.len()),
+            (103, ms(114), 16)
+        );
+        let busiest = &sum.names[0];
+        assert_eq!(
+            (&*busiest.name, busiest.tasks, busiest.polls.time),
+            ("report", 3, ms(14))
+        );
+    });
+}
+
+#[test]
 fn a_group_keeps_the_deadlines_of_a_task_that_has_ended() {
     paused().block_on(async {
         let periodic = Periodic::new(ms(10)).work(ms(2)).name("loop");

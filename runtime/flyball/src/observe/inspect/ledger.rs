@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use crate::executor::Executor;
 use crate::raw::current;
-use crate::snapshot::{Location, LocationSnapshot, PatternSnapshot, Polls, Snapshot};
+use crate::snapshot::{Location, LocationSnapshot, NameSnapshot, PatternSnapshot, Polls, Snapshot};
 use crate::worker::Stall;
 
 /// The wait for running polls is many times the default stall threshold. It is bounded since a poll
@@ -65,6 +65,13 @@ impl Watched {
             let known = self.locations.entry(sum.location.clone());
             let known = known.or_insert_with(|| sum.clone());
             raise((&mut known.tasks, &mut known.polls), sum.tasks, sum.polls);
+            for sum in sum.names {
+                match known.names.iter_mut().find(|it| it.name == sum.name) {
+                    Some(it) => raise((&mut it.tasks, &mut it.polls), sum.tasks, sum.polls),
+                    None => known.names.push(sum),
+                }
+            }
+            NameSnapshot::keep_busiest(&mut known.names);
             for sum in sum.futures {
                 match known.futures.iter_mut().find(|it| it.future == sum.future) {
                     Some(it) => raise((&mut it.tasks, &mut it.polls), sum.tasks, sum.polls),

@@ -10,8 +10,8 @@ use super::ledger::{self, Stalls};
 use crate::observe::json::{Quoted, or_null};
 use crate::raw::short_name;
 use crate::snapshot::{
-    FutureSnapshot, GroupSnapshot, Location, LocationSnapshot, PatternSnapshot, Polls, Snapshot,
-    WorkerSnapshot,
+    FutureSnapshot, GroupSnapshot, Location, LocationSnapshot, NameSnapshot, PatternSnapshot,
+    Polls, Snapshot, WorkerSnapshot,
 };
 
 /// Raised whenever an older cargo-flyball could misread a report.
@@ -123,6 +123,7 @@ fn location(sum: &LocationSnapshot, live: &LiveTasks<'_>) -> String {
         polls: polls(sum.polls),
         set_point: or_null(live.set_point),
         futures: array(sum.futures.iter().map(future)),
+        names: array(sum.names.iter().map(name)),
     }
 }
 
@@ -133,6 +134,14 @@ fn future(sum: &FutureSnapshot, live: Live) -> String {
         live: live.tasks,
         polls: polls(sum.polls),
         set_point: or_null(live.set_point),
+    }
+}
+
+fn name(sum: &NameSnapshot) -> String {
+    object! {
+        name: Quoted(&sum.name),
+        tasks: sum.tasks,
+        polls: polls(sum.polls),
     }
 }
 
