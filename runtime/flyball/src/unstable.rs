@@ -4,6 +4,7 @@
 
 pub use crate::raw::UnhandledPanic;
 pub use crate::raw::probe::TaskMeta;
+pub use crate::runtime::dump::{Dump, Task, Tasks, Trace};
 pub use crate::task::join_set::builder::JoinSetBuilder;
 pub use crate::task::named::TaskBuilder;
 pub use crate::worker::{Buckets, Options, TaskHook};

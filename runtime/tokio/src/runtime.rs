@@ -23,10 +23,16 @@ pub use flyball::runtime::{
     Id, LocalOptions, RuntimeFlavor, RuntimeMetrics, TryCurrentError, worker_index,
 };
 #[cfg(tokio_unstable)]
-pub use flyball::unstable::{TaskMeta, UnhandledPanic};
+pub use flyball::unstable::{Dump, TaskMeta, UnhandledPanic};
 pub use handle::{EnterGuard, Handle};
 pub use owner::{LocalRuntime, Runtime};
 // For `is_rt_shutdown_err`, which older releases lack. The names above hide the rest.
 #[allow(unused_imports)]
 #[doc(no_inline)]
 pub use real_tokio::runtime::*;
+
+/// Task dumps. On Flyball they list the tasks, without traces.
+#[cfg(tokio_unstable)]
+pub mod dump {
+    pub use flyball::unstable::{Dump, Task, Tasks, Trace};
+}

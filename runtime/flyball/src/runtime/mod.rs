@@ -1,6 +1,8 @@
 //! Building a runtime, running futures on it, and reaching it from other threads.
 
 mod builder;
+#[cfg(tokio_unstable)]
+pub(crate) mod dump;
 mod environment;
 mod exports;
 pub(crate) mod group;

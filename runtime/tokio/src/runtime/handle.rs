@@ -109,6 +109,19 @@ impl Handle {
     }
 }
 
+#[cfg(tokio_unstable)]
+impl Handle {
+    /// Lists the tasks that have not ended, without traces.
+    pub async fn dump(&self) -> super::Dump {
+        self.0.dump().await
+    }
+
+    /// Whether this task is being polled for a dump. It never is.
+    pub fn is_tracing() -> bool {
+        flyball::Handle::is_tracing()
+    }
+}
+
 impl From<flyball::Handle> for Handle {
     fn from(handle: flyball::Handle) -> Self {
         Self(handle)

@@ -91,3 +91,15 @@ async fn a_name_reaches_the_snapshot() {
         .find(|it| it.name.as_deref() == Some("indexer"));
     assert_eq!(named.unwrap().location.file, file!());
 }
+
+#[tokio::test]
+async fn a_dump_lists_the_tasks_and_says_that_it_has_no_traces() {
+    let task = tokio::spawn(pending::<()>());
+    let dump = tokio::runtime::Handle::current().dump().await;
+    let [listed] = Vec::from_iter(dump.tasks().iter())[..] else {
+        panic!("{dump:?}")
+    };
+    assert_eq!(listed.id(), task.id());
+    let trace = listed.trace().to_string();
+    assert!(trace.contains(file!()) && trace.contains("no traces on Flyball"));
+}
