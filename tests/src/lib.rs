@@ -23,3 +23,8 @@ struct Scheduling;
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/control.md")]
 struct Control;
+
+/// The example of the preemption page, likewise.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/preemption.md")]
+struct Preemption;

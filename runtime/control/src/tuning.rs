@@ -28,9 +28,12 @@ pub(crate) const LEAST_TURN: Nanos = 10 * MICROSECOND;
 /// runs before it is preempted, which costs a fifth of that.
 pub const SLICE: Nanos = 100 * MICROSECOND;
 
-/// A poll waits behind the other long ones once it has run for this. A small request that meets
-/// cold caches or an interrupt can take more than a slice.
-pub(crate) const LONG_POLL: f32 = (3 * SLICE) as f32;
+/// After a poll of this length, or this far into its first, a task waits behind the short ones.
+pub const LONG_POLL: f32 = (2 * SLICE) as f32;
+
+/// The same during the poll of a task that has woken. A small request that meets cold caches or an
+/// interrupt can take several slices, and would otherwise wait for every heavy one.
+pub(crate) const LONG_WAKE: f32 = (6 * SLICE) as f32;
 
 /// The bound on debt and on credit. After a longer poll a task is not held out for seconds.
 pub const MAX_BALANCE: Nanos = 250 * MILLISECOND;

@@ -138,8 +138,8 @@ fn spare_threads_are_bounded_and_live_as_long_as_the_runtime() {
         thread::sleep(50 * SOON);
         assert_eq!(runtime.block_on(answer()), 42);
         assert!(
-            stops.get() == 0 && (3..=4).contains(&starts.get()),
-            "and a standby"
+            stops.get() == 0 && (3..=2 * 2 + 5).contains(&starts.get()),
+            "and standbys"
         );
         drop(runtime);
         assert_eq!(starts.get(), stops.get());

@@ -2,9 +2,13 @@
 
 mod bad_input;
 mod blocking;
+mod idle;
 mod panics;
+#[cfg(target_os = "linux")]
+mod preemption;
 mod shutdown;
 mod size;
 mod starvation;
+mod threads;
 mod time;
 mod wakes;

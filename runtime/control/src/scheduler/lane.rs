@@ -3,7 +3,7 @@
 use super::account::{Account, Accounted, span};
 use super::host::{Group, Outcome, Task};
 use super::level::Level;
-use crate::tuning::{BILLING_BATCH, HELD_SLACK, LONG_POLL};
+use crate::tuning::{BILLING_BATCH, HELD_SLACK, LONG_POLL, LONG_WAKE};
 use crate::{Job, Nanos, Pace, Process, Psc};
 
 /// A lane's place among the groups.
@@ -111,8 +111,13 @@ impl<T: Task, Q: Psc<T>, G: Group> Lane<T, Q, G> {
         if std::mem::replace(&mut account.is_unfinished, goes_on) {
             length += account.last_poll;
         }
-        let is_long = self.tasks.is_preemptive && length > LONG_POLL;
-        account.pace = if is_long { Pace::Long } else { Pace::Short };
+        account.pace = match (goes_on, account.pace) {
+            _ if !self.tasks.is_preemptive => Pace::Short,
+            (true, Pace::Short) if length <= LONG_WAKE => Pace::Short,
+            _ if length > LONG_POLL => Pace::Long,
+            (true, pace) => pace,
+            (false, _) => Pace::Short,
+        };
         (account.last_poll, account.since) = (length, now);
         if self.limit.is_some() {
             self.unbilled += used as i64;

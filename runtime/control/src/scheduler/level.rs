@@ -192,6 +192,10 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
         self.overdraft.is_some() && account.pace == Pace::Long && is_young
     }
 
+    pub(super) fn has_overdraft(&self) -> bool {
+        self.overdraft.is_some()
+    }
+
     /// The time until the round reaches its set point.
     pub(super) fn rest_of_round(&self) -> f32 {
         (self.round.target + self.round.overrun - self.round.measured) as f32

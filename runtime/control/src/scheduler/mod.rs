@@ -34,8 +34,8 @@ pub use reservation::Reservation;
 pub use survey::LaneReport;
 
 use crate::policies::{Cascade, DeadlineFirst, EveryRound};
-use crate::tuning::{LEAST_SHARE, LEAST_TURN, LONGEST_WAIT_BEHIND_JOBS, SLICE};
-use crate::{Arrival, Bcc, Intervention, Nanos, Psc, Round};
+use crate::tuning::{LEAST_SHARE, LEAST_TURN, LONG_WAKE, LONGEST_WAIT_BEHIND_JOBS, SLICE};
+use crate::{Arrival, Bcc, Intervention, Nanos, Pace, Psc, Round};
 
 #[derive(Clone, Copy, Default)]
 struct Running {
@@ -223,7 +223,15 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             && self.jobs_waiting == 0
             && lane.tasks.runs_on(task.account())
         {
-            self.running.budget = lane.tasks.rest_of_round();
+            // A slice is charged less than it lasts, and a sliver of the round would need another.
+            self.running.budget = lane.tasks.rest_of_round() + SLICE as f32;
+        }
+        let account = task.account();
+        if self.running.is_in_round() && lane.tasks.has_overdraft() && account.pace == Pace::Short {
+            self.running.budget = self
+                .running
+                .budget
+                .max(LONG_WAKE - account.last_poll + SLICE as f32);
         }
         if lane.limit.is_some() {
             self.running.budget = self.running.budget.min(self.target as f32);

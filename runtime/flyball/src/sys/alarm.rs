@@ -1,23 +1,24 @@
-//! Something for one thread to wait on, which another can set without waking it.
+//! Something for several threads to wait on, which wakes one of them when it goes off.
 
 use std::time::Duration;
 
-use super::signal::Signal;
+use super::sync::{Condvar, Mutex};
 
 pub(crate) enum Alarm {
+    /// It can be set without waking anyone.
     #[cfg(all(target_os = "linux", not(flyball_loom)))]
-    Timer(std::fs::File),
+    Timer(timer::Timer),
     /// With no timer to be had, it goes off as soon as it is set, and the waiter keeps the time.
-    Bell(Box<Signal>),
+    Bell(Mutex<bool>, Condvar),
 }
 
 impl Alarm {
     pub(crate) fn new() -> Self {
         #[cfg(all(target_os = "linux", not(flyball_loom)))]
-        if let Some(timer) = timer::create() {
+        if let Some(timer) = timer::Timer::new() {
             return Self::Timer(timer);
         }
-        Self::Bell(Box::new(Signal::new(None)))
+        Self::Bell(Mutex::new(false), Condvar::default())
     }
 
     /// Has the alarm go off within `delay`, in place of any earlier setting.
@@ -25,8 +26,11 @@ impl Alarm {
     pub(crate) fn set(&self, delay: Duration) {
         match self {
             #[cfg(all(target_os = "linux", not(flyball_loom)))]
-            Self::Timer(timer) => timer::set(timer, delay),
-            Self::Bell(bell) => _ = bell.raise(),
+            Self::Timer(timer) => timer.set(delay),
+            Self::Bell(has_rung, rung) => {
+                *has_rung.lock() = true;
+                rung.notify_one();
+            }
         }
     }
 
@@ -34,12 +38,13 @@ impl Alarm {
     pub(crate) fn wait(&self, delay: Option<Duration>) {
         match self {
             #[cfg(all(target_os = "linux", not(flyball_loom)))]
-            Self::Timer(timer) => _ = std::io::Read::read(&mut &*timer, &mut [0; 8]),
-            Self::Bell(bell) => {
-                if !bell.lower() || delay.is_some() {
-                    bell.park(delay);
-                    bell.lower();
+            Self::Timer(timer) => timer.wait(),
+            Self::Bell(has_rung, rung) => {
+                let mut has_rung = has_rung.lock();
+                if !*has_rung || delay.is_some() {
+                    has_rung = rung.wait(has_rung, delay).0;
                 }
+                *has_rung = false;
             }
         }
     }
@@ -48,23 +53,64 @@ impl Alarm {
 #[cfg(all(target_os = "linux", not(flyball_loom)))]
 #[allow(unsafe_code)]
 mod timer {
-    use std::fs::File;
-    use std::os::fd::{AsRawFd, FromRawFd};
+    use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
     use std::time::Duration;
 
     use crate::sys::poll_thread::once_after;
 
-    pub(super) fn create() -> Option<File> {
-        // SAFETY: the call takes no pointer, and the descriptor that it returns has no other owner.
-        unsafe {
-            let timer = libc::timerfd_create(libc::CLOCK_MONOTONIC, libc::TFD_CLOEXEC);
-            (timer >= 0).then(|| File::from_raw_fd(timer))
-        }
+    /// If the kernel leaves the first waiter behind a thread that computes, it reconsiders only at
+    /// its next tick or wake. So a second is woken this much later, unless the alarm is set again.
+    const ECHO: Duration = Duration::from_micros(150);
+
+    /// Waiting through `epoll` wakes one thread, where reading the timer would wake all.
+    pub(crate) struct Timer {
+        timers: [OwnedFd; 2],
+        epoll: OwnedFd,
     }
 
-    pub(super) fn set(timer: &File, delay: Duration) {
-        let setting = once_after(delay);
-        // SAFETY: the setting is valid, and the old one is not asked for.
-        unsafe { libc::timerfd_settime(timer.as_raw_fd(), 0, &setting, std::ptr::null_mut()) };
+    impl Timer {
+        pub(super) fn new() -> Option<Self> {
+            let mut event = libc::epoll_event {
+                events: (libc::EPOLLIN | libc::EPOLLET) as u32,
+                u64: 0,
+            };
+            // SAFETY: the event is valid, and each new descriptor has no other owner.
+            unsafe {
+                let own = |descriptor| (descriptor >= 0).then(|| OwnedFd::from_raw_fd(descriptor));
+                let epoll = own(libc::epoll_create1(libc::EPOLL_CLOEXEC))?;
+                let mut add = || {
+                    let timer = own(libc::timerfd_create(
+                        libc::CLOCK_MONOTONIC,
+                        libc::TFD_CLOEXEC,
+                    ))?;
+                    let added = libc::epoll_ctl(
+                        epoll.as_raw_fd(),
+                        libc::EPOLL_CTL_ADD,
+                        timer.as_raw_fd(),
+                        &mut event,
+                    );
+                    (added == 0).then_some(timer)
+                };
+                let timers = [add()?, add()?];
+                Some(Self { timers, epoll })
+            }
+        }
+
+        pub(super) fn set(&self, delay: Duration) {
+            // The later one first, so that the hardware's timer is set once.
+            for (timer, delay) in self.timers.iter().zip([delay + ECHO, delay]) {
+                let setting = once_after(delay);
+                // SAFETY: the setting is valid, and the old one is not asked for.
+                unsafe {
+                    libc::timerfd_settime(timer.as_raw_fd(), 0, &setting, std::ptr::null_mut())
+                };
+            }
+        }
+
+        pub(super) fn wait(&self) {
+            let mut event = libc::epoll_event { events: 0, u64: 0 };
+            // SAFETY: there is room for the one event.
+            unsafe { libc::epoll_wait(self.epoll.as_raw_fd(), &mut event, 1, -1) };
+        }
     }
 }

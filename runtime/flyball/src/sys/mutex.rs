@@ -21,22 +21,34 @@ pub(super) fn is_holding() -> bool {
 pub(crate) struct Held<G> {
     pub(super) guard: G,
     /// It is dropped after the guard.
-    _counted: Counted,
+    _unstoppable: Unstoppable,
 }
 
-struct Counted(PhantomData<*mut ()>);
+/// Keeps its thread from being suspended. Besides locks, it covers the step from telling other
+/// threads that a wake is on its way to sending it.
+pub(crate) struct Unstoppable(PhantomData<*mut ()>);
+
+impl Unstoppable {
+    #[inline(always)]
+    pub(crate) fn new() -> Self {
+        LOCKS_HELD.set(LOCKS_HELD.get() + 1);
+        compiler_fence(SeqCst);
+        Self(PhantomData)
+    }
+}
 
 impl<G> Held<G> {
     #[inline(always)]
     pub(super) fn acquire(lock: impl FnOnce() -> Option<G>) -> Option<Self> {
-        LOCKS_HELD.set(LOCKS_HELD.get() + 1);
-        compiler_fence(SeqCst);
-        let _counted = Counted(PhantomData);
-        lock().map(|guard| Self { guard, _counted })
+        let _unstoppable = Unstoppable::new();
+        lock().map(|guard| Self {
+            guard,
+            _unstoppable,
+        })
     }
 }
 
-impl Drop for Counted {
+impl Drop for Unstoppable {
     #[inline(always)]
     fn drop(&mut self) {
         compiler_fence(SeqCst);

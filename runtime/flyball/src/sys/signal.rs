@@ -6,6 +6,7 @@ use std::task::Wake;
 use std::time::Duration;
 
 use super::sync::{AtomicU8, Condvar, Mutex};
+use crate::sys::mutex::Unstoppable;
 
 const BUSY: u8 = 0;
 const RAISED: u8 = 1;
@@ -36,6 +37,7 @@ impl Signal {
 
     /// Raises the signal, and returns whether that woke the thread.
     pub(crate) fn raise(&self) -> bool {
+        let _unstoppable = Unstoppable::new();
         match self.state.swap(RAISED, SeqCst) {
             PARKED => {
                 // The thread holds the lock from its change of state until it waits.

@@ -15,6 +15,9 @@ use super::mutex::Held;
 /// descheduled gets a core even if its priority is lower.
 const NAP: Duration = Duration::from_micros(20);
 
+/// Some microseconds' worth. A waiter never yields, for which Linux takes away its turn.
+const SPINS: usize = 10;
+
 pub(crate) type SpinGuard<'a, T> = Held<SpinMutexGuard<'a, T>>;
 
 pub(crate) struct SpinLock<T>(SpinMutex<T>);
@@ -42,11 +45,11 @@ impl<T> SpinLock<T> {
     /// Spins for the lock, and gives up where `lock` would nap.
     pub(crate) fn lock_soon(&self) -> Option<SpinGuard<'_, T>> {
         let backoff = Backoff::new();
-        while !backoff.is_completed() {
+        for _ in 0..SPINS {
             if let Some(guard) = (!self.0.is_locked()).then(|| self.try_lock()).flatten() {
                 return Some(guard);
             }
-            backoff.snooze();
+            backoff.spin();
         }
         None
     }

@@ -25,6 +25,16 @@ impl SignalMask {
         unsafe { libc::sigismember(&self.0, signal) == 1 }
     }
 
+    #[cfg(all(target_os = "linux", not(flyball_loom)))]
+    pub(super) fn unblock(signal: libc::c_int) {
+        let mut mask = Self::current();
+        if mask.blocks(signal) {
+            // SAFETY: the set is valid.
+            unsafe { libc::sigdelset(&raw mut mask.0, signal) };
+            Self::exchange(Some(&mask));
+        }
+    }
+
     /// Calls `body` under this mask.
     pub(crate) fn during<R>(&self, body: impl FnOnce() -> R) -> R {
         let before = Self::exchange(Some(self));

@@ -16,6 +16,7 @@ use slab::Slab;
 
 use super::{ThreadSettings, join_by, spawn_helper};
 use crate::raw::Runnable;
+use crate::sys::mutex::Unstoppable;
 use crate::sys::sync::{Condvar, Mutex, MutexGuard, thread};
 use crate::sys::thread::SignalMask;
 
@@ -248,6 +249,7 @@ impl Pool {
     /// Unlocks, and wakes a sleeper if a job may start and none is waking already. A worker's job
     /// goes to a veteran if it can, so that no more threads than needed are kept for good.
     fn rouse(&self, mut state: MutexGuard<'_, State>) {
+        let _unstoppable = Unstoppable::new();
         let preferred = usize::from(!state.for_workers.is_empty());
         let kind = [preferred, 1 - preferred]
             .into_iter()

@@ -11,6 +11,7 @@ use flyball_control::Nanos;
 use queue::Queue;
 
 use crate::sys::clock::Clock;
+use crate::sys::mutex::Unstoppable;
 use crate::sys::sync::{AtomicU64, Mutex};
 
 /// Aligned so that no two workers' timers share a cache line.
@@ -70,6 +71,7 @@ impl Timers {
         }
         let key = state.queue.insert(deadline, waker);
         if deadline < self.not_before() {
+            let _unstoppable = Unstoppable::new();
             self.not_before.store(deadline, Relaxed);
             drop(state);
             if !by_owner() {

@@ -24,7 +24,7 @@ pub(crate) enum Entered {
 
 struct Context {
     lease: ManuallyDrop<RefCell<Option<Rc<Lease>>>>,
-    /// The runtime and the group of a poll that is inside `block_in_place`.
+    /// The runtime and the group of a poll that is inside `block_in_place`, or of a governed job.
     blocked_in: Cell<Option<(u64, u32)>>,
     entered: Cell<Entered>,
 }
@@ -62,6 +62,13 @@ pub(crate) fn inherited_group(workers: &Workers) -> u32 {
         let blocked_here = blocked_in.filter(|&(runtime, _)| runtime == workers.id);
         blocked_here.map_or(DEFAULT_GROUP, |(_, group)| group)
     })
+}
+
+/// Calls `body`, which does not panic, so that the tasks that it spawns join a group.
+pub(super) fn in_group(workers: &Workers, group: u32, body: impl FnOnce()) {
+    CONTEXT.with(|context| context.blocked_in.set(Some((workers.id, group))));
+    body();
+    CONTEXT.with(|context| context.blocked_in.set(None));
 }
 
 pub(crate) fn entered() -> Entered {

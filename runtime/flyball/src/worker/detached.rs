@@ -15,12 +15,12 @@
 //! receipt in the record, and whichever worker has the task ends the poll.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use flyball_control::Nanos;
 
-use super::{Config, Preemption, Workers};
+use super::{Config, Preemption, Workers, context};
 use crate::group::GroupSettings;
 use crate::raw::{self, Info, Receipt, Runnable, TaskRef, review};
 use crate::sys::poll_thread::{LockWait, PollThread};
@@ -50,6 +50,7 @@ pub(super) struct Detached {
     pub(super) began: Nanos,
     /// Whether it is inside `block_in_place`, or is a blocking job.
     pub(super) is_announced: AtomicBool,
+    has_returned: AtomicBool,
     record: Mutex<Record>,
 }
 
@@ -66,7 +67,6 @@ pub(super) struct Record {
     pub(super) seen: Times,
     /// Where they stand while its time does not count.
     pub(super) frozen: Option<Times>,
-    pub(super) has_blocked: bool,
     pub(super) is_reported: bool,
     is_hurried: bool,
     pub(super) lock_wait: Option<LockWait>,
@@ -92,7 +92,6 @@ impl Detached {
             unused: 0,
             seen,
             frozen: None,
-            has_blocked: false,
             is_reported: false,
             is_hurried: false,
             lock_wait: None,
@@ -104,12 +103,17 @@ impl Detached {
             thread,
             began: seen.wall,
             is_announced: false.into(),
+            has_returned: false.into(),
             record: Mutex::new(record),
         })
     }
 
     pub(super) fn lock(&self) -> MutexGuard<'_, Record> {
         self.record.lock()
+    }
+
+    pub(super) fn try_lock(&self) -> Option<MutexGuard<'_, Record>> {
+        self.record.try_lock()
     }
 
     pub(super) fn read(&self, now: Nanos) -> Times {
@@ -139,7 +143,7 @@ impl Detached {
     /// Stops its thread, unless it has been picked since, or must not be stopped.
     pub(super) fn suspend(&self, record: &Record, workers: &Workers) {
         if record.place == Place::Queued && record.frozen.is_none() && !workers.is_closing() {
-            self.thread.suspend(!record.has_blocked);
+            self.thread.suspend();
         }
     }
 }
@@ -151,33 +155,74 @@ impl Record {
     }
 }
 
-pub(super) struct DetachedPolls(Mutex<Vec<Arc<Detached>>>);
+/// In the order in which they were detached, with their number.
+pub(super) struct DetachedPolls(Mutex<Vec<Arc<Detached>>>, AtomicUsize);
 
 impl DetachedPolls {
     pub(super) fn new() -> Self {
-        Self(Mutex::new(Vec::new()))
+        Self(Mutex::new(Vec::new()), 0.into())
     }
 
     /// Whether one more poll may lose its worker. Those that have said that they block have a
     /// bound of their own, so they use up no relief.
     pub(super) fn has_room(&self, is_announced: bool, config: &Config) -> bool {
-        let polls = self.0.lock();
-        let alike = polls
-            .iter()
-            .filter(|it| it.is_announced.load(Relaxed) == is_announced);
-        let most = if is_announced {
-            config.max_blocking_threads
-        } else {
-            config.max_spare_threads
+        let (announced, others) = self.count(|poll| poll.is_announced.load(Relaxed));
+        let (most_announced, most_others) = (config.max_blocking_threads, config.max_spare_threads);
+        // A poll may change its kind after it has been let in.
+        config.multi_thread
+            && announced + others < most_announced.saturating_add(most_others)
+            && if is_announced {
+                announced < most_announced
+            } else {
+                others < most_others
+            }
+    }
+
+    /// Whether a group's suspended polls have taken so many threads that it should start no more
+    /// long ones: three for each that is left.
+    pub(super) fn is_crowded_by(&self, group: u32, config: &Config) -> bool {
+        let (_, others) = self.count(|poll| poll.is_announced.load(Relaxed));
+        let is_own = |poll: &Detached| {
+            let is_computing = || {
+                poll.try_lock()
+                    .is_none_or(|it| !matches!(it.place, Place::Absent(_)))
+            };
+            poll.task.info().group == group && !poll.is_announced.load(Relaxed) && is_computing()
         };
-        config.multi_thread && alike.count() < most
+        let left = config.max_spare_threads.saturating_sub(others);
+        self.count(is_own).0 > left.saturating_mul(3)
+    }
+
+    pub(super) fn announced(&self) -> usize {
+        self.count(|poll| poll.is_announced.load(Relaxed)).0
+    }
+
+    /// Whether any group could be crowding. It is a hint.
+    #[inline(always)]
+    pub(super) fn is_filling(&self, config: &Config) -> bool {
+        self.1.load(Relaxed) > config.max_spare_threads / 2
+    }
+
+    /// How many of the polls that are under way are of a kind, and how many are not.
+    fn count(&self, is_of_kind: impl Fn(&Detached) -> bool) -> (usize, usize) {
+        let polls = self.0.lock();
+        let under_way = polls.iter().filter(|poll| !poll.has_returned.load(Relaxed));
+        under_way.fold((0, 0), |(yes, no), poll| {
+            if is_of_kind(poll) {
+                (yes + 1, no)
+            } else {
+                (yes, no + 1)
+            }
+        })
     }
 
     pub(super) fn insert(&self, poll: &Arc<Detached>) {
+        self.1.fetch_add(1, Relaxed);
         self.0.lock().push(Arc::clone(poll));
     }
 
     pub(super) fn remove(&self, poll: &Arc<Detached>) {
+        self.1.fetch_sub(1, Relaxed);
         self.0.lock().retain(|other| !Arc::ptr_eq(other, poll));
     }
 
@@ -246,6 +291,7 @@ impl Workers {
         thread.resume();
         thread.lend_until(0);
         (record.frozen, record.lock_wait) = (Some(poll.read(self.clock.now())), None);
+        poll.has_returned.store(true, Relaxed);
         receipt.announce();
         record.returned = Some((receipt, interrupted));
         let (worker, place, orphan) = (record.worker, record.place, record.orphan.take());
@@ -299,7 +345,7 @@ impl Workers {
         }
         thread.wait_for_turn();
         let receipt = loan.poll_as_proxy(|_| {
-            job();
+            context::in_group(self, group.index, job);
             true
         });
         self.cancels.note_unblocked();

@@ -1,16 +1,16 @@
 //! How a worker passes from one thread to another, and back.
 //!
 //! 1. A worker has a *home* thread, which holds it whenever it can. Once it has met a long poll it
-//!    also has a *standby*: a thread that waits on the worker's alarm.
+//!    also has *standbys*: threads that wait on the worker's alarm.
 //! 2. The alarm is set by the watchdog, for a poll that has run long or stalled; by
 //!    `block_in_place`; and, while the worker is *alert* after long polls, at every batch.
-//! 3. The standby locks the worker. If the poll is still running and is due, it raises the
+//! 3. A standby locks the worker. If the poll is still running and is due, it raises the
 //!    generation, which ends the holder's lease, detaches the poll and runs the worker. Only the
 //!    thread that will run a worker ever takes it, so a refused thread strands nothing.
 //! 4. The poll's thread finds its lease invalid when it next locks the worker. Its wakes and spawns
 //!    then go to the inbox, and when the poll returns it leaves a receipt.
-//! 5. If that thread is the home thread, it asks for the worker, and the holder gives it up before
-//!    its next batch. Any other becomes the standby, or goes back to the pool.
+//! 5. If that thread is the home thread, it asks for the worker, and the holder gives it up when
+//!    it is idle or between short polls. Any other is a standby again, or if there are too many, goes back to the pool.
 
 use std::io;
 use std::sync::Arc;
@@ -27,23 +27,28 @@ use super::{Lease, Workers};
 use crate::driver;
 use crate::raw::Runnable;
 use crate::sys::alarm::Alarm;
-use crate::sys::poll_thread::PollThread;
+use crate::sys::poll_thread::{PollThread, Standing};
+use crate::sys::sync::SpinGuard;
 
 /// Being alert costs a timer for every slice of work. So a long poll makes a worker alert for this
 /// many times its own length, up to a bound: polls that take a thousandth of the time keep it so.
 const ALERT_FACTOR: Nanos = 1000;
 const LONGEST_ALERT: Nanos = 1_000_000_000;
 
+/// A busy worker goes back to its home thread once it has had no long poll for this long. Doing so
+/// between any two would double the changes of thread.
+const CALM: Nanos = 1_000_000;
+
+/// On a core that it shares with a poll, the kernel does not always let the holder run when it
+/// wakes, and reconsiders only at its own tick or the next wake. So a standby wakes this often.
+const TICK: Nanos = 400_000;
+
 /// The holder's CPU clock, which costs a system call, is read this often.
 const BASELINE_INTERVAL: Nanos = 1_000_000;
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Standby {
-    #[default]
-    None,
-    Called,
-    Waiting,
-}
+/// How long the holder waits for a standby that it has called. On a shared core, that would
+/// otherwise get to its alarm only at the kernel's next tick.
+const STANDBY_START: Duration = Duration::from_micros(50);
 
 /// What is needed to find a long poll and take its worker.
 #[derive(Default)]
@@ -53,10 +58,12 @@ pub(super) struct Watch {
     baseline: Times,
     next_baseline: Nanos,
     alert_until: Nanos,
-    /// What the standby waits on.
+    calm_from: Nanos,
+    /// What the standbys wait on.
     alarm: Option<Arc<Alarm>>,
     alarm_due: Nanos,
-    standby: Standby,
+    standbys: usize,
+    is_standby_called: bool,
     home_waits: bool,
 }
 
@@ -94,6 +101,7 @@ impl Watch {
         if cpu >= SLICE {
             let until = self.alert_until.max(now) + cpu.min(LONGEST_ALERT) * ALERT_FACTOR;
             self.alert_until = until.min(now + LONGEST_ALERT);
+            self.calm_from = now + CALM;
         }
     }
 
@@ -101,6 +109,36 @@ impl Watch {
         if let Some(alarm) = &self.alarm {
             self.alarm_due = now + delay;
             alarm.set(Duration::from_nanos(delay));
+        }
+    }
+
+    #[inline]
+    pub(super) fn may_go_home(&self, now: Nanos) -> bool {
+        self.home_waits && now >= self.calm_from
+    }
+
+    /// While the worker is alert it needs one for the alarm and one for its echo.
+    pub(super) fn lacks_standby(&self, workers: &Workers, is_alert: bool) -> bool {
+        // Those that other workers keep, those in polls, and one to hold each worker.
+        let most = || {
+            let in_polls = workers
+                .config
+                .max_spare_threads
+                .saturating_add(workers.detached.announced());
+            workers
+                .kept_stand_ins()
+                .saturating_add(in_polls)
+                .saturating_add(workers.all.len())
+        };
+        self.standbys <= usize::from(is_alert)
+            && !self.is_standby_called
+            && workers.stand_ins.load(Relaxed) < most()
+    }
+
+    /// Has a standby wake within a tick.
+    pub(super) fn keep_ticking(&mut self, workers: &Workers, now: Nanos) {
+        if self.alarm_due <= now && workers.preempts() && !workers.clock.is_paused() {
+            self.set_alarm(TICK, now);
         }
     }
 
@@ -117,6 +155,11 @@ impl Workers {
             self.queue_job(index, Lease::run_at_home);
             self.threads.grow()
         })
+    }
+
+    /// Beyond this many, a thread goes back to the pool instead of standing by again.
+    fn kept_stand_ins(&self) -> usize {
+        (2 * self.all.len()).saturating_add(self.config.max_spare_threads)
     }
 
     fn queue_job(self: &Arc<Self>, index: usize, job: fn(&Lease)) {
@@ -140,15 +183,15 @@ impl Workers {
         now: Nanos,
     ) -> bool {
         let watch = &mut state.watch;
-        if watch.standby == Standby::None {
-            watch.standby = Standby::Called;
+        let is_lacking = watch.lacks_standby(self, delay > 0);
+        if is_lacking {
+            watch.is_standby_called = true;
             self.queue_job(state.index, Lease::stand_by);
-            return true;
         }
-        if watch.standby == Standby::Waiting && (delay == 0 || watch.alarm_due <= now) {
+        if !(now + 1..=now + delay).contains(&watch.alarm_due) {
             watch.set_alarm(delay, now);
         }
-        false
+        is_lacking
     }
 }
 
@@ -194,7 +237,8 @@ impl State {
         let at = if running.is_overdue || is_announced {
             now
         } else {
-            (self.watch.is_alert(now) && workers.preempts()).then(|| running.since + SLICE)?
+            (self.watch.is_alert(now) && workers.preempts() && !workers.clock.is_paused())
+                .then(|| running.since + SLICE)?
         };
         (at > now || workers.detached.has_room(is_announced, &workers.config)).then_some(at)
     }
@@ -203,10 +247,10 @@ impl State {
 impl Lease {
     fn run_at_home(&self) {
         let (workers, worker) = (&self.workers, &*self.worker);
+        self.is_home.set(true);
         loop {
             self.acquire();
             self.run();
-            worker.lock().watch.home_waits = true;
             worker.signal.raise();
             // Only a hand-back and a shutdown raise this.
             while !worker.homecoming.lower() && !workers.is_closing() {
@@ -218,68 +262,91 @@ impl Lease {
         }
     }
 
-    /// Gives the worker up if its home thread is waiting, and returns whether it has.
-    #[inline]
-    pub(super) fn hand_back_if_asked(&self, state: &mut State) -> bool {
-        let is_asked = std::mem::take(&mut state.watch.home_waits);
-        if is_asked {
-            self.worker.end_tenure();
-            self.worker.homecoming.raise();
+    /// Call when a poll returns to find the worker gone.
+    #[cold]
+    pub(super) fn ask_for_worker_if_at_home(&self) {
+        if self.is_home.get() {
+            self.worker.lock().watch.home_waits = true;
         }
-        is_asked
+    }
+
+    /// Gives the worker up if its home thread is waiting, and returns whether it has.
+    pub(super) fn hand_back_if_asked(&self) -> bool {
+        let state = (!self.is_home.get()).then(|| self.lock()).flatten();
+        state
+            .filter(|it| it.watch.home_waits)
+            .map(|it| self.hand_back(it))
+            .is_some()
+    }
+
+    #[cold]
+    pub(super) fn hand_back(&self, mut state: SpinGuard<'_, State>) {
+        state.watch.home_waits = false;
+        self.worker.end_tenure();
+        drop(state);
+        self.worker.homecoming.raise();
     }
 
     fn stand_by(&self) {
-        let (workers, worker) = (&self.workers, &*self.worker);
-        let alarm = Arc::clone(
-            worker
-                .lock()
-                .watch
-                .alarm
-                .get_or_insert_with(|| Alarm::new().into()),
-        );
-        loop {
-            self.thread.set_prompt(workers.preempts());
-            let mut state = worker.lock();
-            if workers.is_closing() {
-                return;
-            }
-            state.watch.standby = Standby::Waiting;
-            let now = self.synchronise();
-            let delay = state
-                .take_over_at(workers, now)
-                .map(|at| at.saturating_sub(now));
-            if delay != Some(0) {
-                if let Some(delay) = delay {
-                    state.watch.set_alarm(delay, now);
-                }
-                drop(state);
-                alarm.wait(delay.map(Duration::from_nanos));
-                continue;
-            }
-
-            state.watch.standby = Standby::None;
-            let (task, poll) = state.detach_running(workers, now).expect("a poll is due");
-            self.begin_tenure(&mut state);
-            if poll.lock().frozen.is_none() {
-                workers.prepare(&poll.thread);
-            }
-            self.end_slice(state, task, &poll);
+        let workers = &self.workers;
+        let mut state = self.worker.lock();
+        state.watch.is_standby_called = false;
+        workers.stand_ins.fetch_add(1, Relaxed);
+        while self.take_over(state) {
             self.run();
             // A program may count on these to flush what its polls have left on this thread.
             self.call_hook(workers.config.on_park.as_ref());
             self.call_hook(workers.config.on_unpark.as_ref());
-
-            let mut state = worker.lock();
-            if state.watch.standby != Standby::None {
-                return;
+            if workers.stand_ins.load(Relaxed) > workers.kept_stand_ins() {
+                break;
             }
-            state.watch.standby = Standby::Called;
+            state = self.worker.lock();
+        }
+        workers.stand_ins.fetch_sub(1, Relaxed);
+    }
+
+    /// Waits for a poll that should lose the worker, and takes that. Returns `false` at shutdown.
+    fn take_over<'a>(&'a self, mut state: SpinGuard<'a, State>) -> bool {
+        let workers = &self.workers;
+        let alarm = Arc::clone(state.watch.alarm.get_or_insert_with(|| Alarm::new().into()));
+        loop {
+            let now = self.synchronise();
+            if workers.is_closing() {
+                // For the next standby.
+                state.watch.set_alarm(0, now);
+                return false;
+            }
+            let delay = (state.take_over_at(workers, now)).map(|at| at.saturating_sub(now));
+            if delay == Some(0) {
+                let (task, poll) = state.detach_running(workers, now).expect("a poll is due");
+                self.begin_tenure(&mut state);
+                state.watch.keep_ticking(workers, now);
+                if poll.lock().frozen.is_none() {
+                    workers.prepare(&poll.thread);
+                }
+                self.end_slice(state, task, &poll);
+                return true;
+            }
+            match delay {
+                Some(delay) => state.watch.set_alarm(delay, now),
+                None if state.overseen.is_some() || state.loose.is_some() => {
+                    state.watch.keep_ticking(workers, now)
+                }
+                None => {}
+            }
+            state.watch.standbys += 1;
+            drop(state);
+            if workers.preempts() {
+                self.thread.set_standing(Standing::Urgent);
+            }
+            alarm.wait(delay.map(Duration::from_nanos));
+            state = self.worker.lock();
+            state.watch.standbys -= 1;
         }
     }
 
     /// Has the standby take over after `delay`, if the poll that is running has not ended by then.
-    fn call_standby(&self, delay: Nanos, mark: impl FnOnce(&mut State)) -> bool {
+    pub(super) fn call_standby(&self, delay: Nanos, mark: impl FnOnce(&mut State)) -> bool {
         let Some(mut state) = self.lock() else {
             return false;
         };
@@ -293,10 +360,9 @@ impl Lease {
     }
 
     #[cold]
-    pub(super) fn set_alarm(&self) {
-        if self.workers.preempts() && !self.workers.clock.is_paused() {
-            self.call_standby(SLICE, |_| {});
-        }
+    pub(super) fn wait_for_standby(&self) {
+        self.call_standby(SLICE, |_| {});
+        std::thread::sleep(STANDBY_START);
     }
 
     pub(super) fn begin_blocking(&self) {
@@ -352,7 +418,7 @@ impl Lease {
     pub(crate) fn consume(&self, mut time: Nanos) {
         let (clock, simulated) = (&self.workers.clock, &self.thread.simulated);
         while time > 0 {
-            let step = time.min(self.simulated_turn_end() - clock.now());
+            let step = time.min(self.simulated_turn_end().saturating_sub(clock.now()));
             simulated.compute(clock, step);
             time -= step;
         }

@@ -18,6 +18,7 @@ use super::lease::Activity;
 use super::{Lease, Worker, Workers};
 use crate::driver::Driver;
 use crate::sys::clock::END_OF_TIME;
+use crate::sys::mutex::Unstoppable;
 use crate::sys::signal::Signal;
 use crate::sys::sync::{self, Mutex};
 use crate::sys::thread::without_timer_slack;
@@ -78,6 +79,7 @@ impl Idle {
 
     #[inline(never)]
     fn wake_sleeper(&self) {
+        let _unstoppable = Unstoppable::new();
         let mut sleepers = self.sleepers.lock();
         if self.searching.load(SeqCst) {
             return;
@@ -213,7 +215,9 @@ impl Lease {
         if timeout != Some(0) {
             self.workers.pulses.expect(self.index, due);
             self.wait(timeout.map(Duration::from_nanos));
-            let waited = self.read_clock().saturating_sub(start);
+            let end = self.read_clock();
+            self.workers.pulses.expect(self.index, end);
+            let waited = end.saturating_sub(start);
             self.parked_time.set(self.parked_time.get() + waited);
         }
     }

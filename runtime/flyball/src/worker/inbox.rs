@@ -9,6 +9,7 @@ use super::Workers;
 use super::state::State;
 use crate::group::GroupSettings;
 use crate::raw::{Runnable, TaskRef};
+use crate::sys::mutex::Unstoppable;
 
 #[derive(Default)]
 pub(super) struct Inbox {
@@ -72,6 +73,7 @@ impl Workers {
         task: Runnable,
         reason: Reason,
     ) -> Result<(), Runnable> {
+        let _unstoppable = Unstoppable::new();
         let mut inbox = self.all[worker].inbox.lock();
         if inbox.closed {
             return Err(task);

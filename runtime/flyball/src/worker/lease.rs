@@ -58,6 +58,8 @@ pub(crate) struct Lease {
     pub(super) last_batch: Cell<Nanos>,
     /// The time that the thread has been parked since then.
     pub(super) parked_time: Cell<Nanos>,
+    /// Whether this is the worker's home thread.
+    pub(super) is_home: Cell<bool>,
     /// Whether a peer ended its last park, to have it look for work.
     pub(super) was_asked: Cell<bool>,
     /// A stall of that batch that no watchdog saw.
@@ -91,6 +93,7 @@ impl Workers {
             is_draining: Cell::new(false),
             last_batch: Cell::new(0),
             parked_time: Cell::new(0),
+            is_home: Cell::new(false),
             was_asked: Cell::new(false),
             unreported: Cell::new(None),
             _registration,
@@ -179,7 +182,8 @@ impl Lease {
 
     fn find_slot_end(&self) -> Nanos {
         let slot_end = |mut state: SpinGuard<'_, State>| state.scheduler.slot_end(self.now.get());
-        let mut end = self.lock().map_or(0, slot_end);
+        let state = self.is_valid().then(|| self.lock()).flatten();
+        let mut end = state.map_or(0, slot_end);
         if self.workers.driver().is_some() {
             end = end.min(self.next_turn.get());
         }

@@ -92,6 +92,8 @@ pub(crate) struct Workers {
     preemption_failure: OnceLock<&'static str>,
     /// The number of listed tasks that only stand for a `block_on` or a blocking job.
     proxies: atomic::AtomicUsize,
+    /// The number of threads that stand by, stand in, or are in a poll that they began so.
+    stand_ins: atomic::AtomicUsize,
     stall_reports: StallReports,
     tidying: Tidying,
     closing: AtomicBool,
@@ -177,6 +179,7 @@ impl Workers {
             pulses: Arc::new(Pulses::new(Arc::clone(&clock), config.workers)),
             preemption_failure: OnceLock::new(),
             proxies: 0.into(),
+            stand_ins: 0.into(),
             stall_reports: StallReports::default(),
             tidying: Tidying::new(),
             closing: AtomicBool::new(false),
@@ -197,7 +200,9 @@ impl Workers {
     }
 
     fn preempts(&self) -> bool {
-        self.config.preemption != Preemption::Off && self.preemption_failure().is_none()
+        self.config.preemption != Preemption::Off
+            && self.config.max_spare_threads > 0
+            && self.preemption_failure().is_none()
     }
 
     /// Why preemption has been given up, if it has.

@@ -13,6 +13,7 @@ use super::inbox::Reason;
 use super::lease::Activity;
 use super::state::{Running, State};
 use crate::raw::{Loan, Polled, Receipt, Runnable, contain_panic};
+use crate::sys::poll_thread::Standing;
 use crate::sys::sync::SpinGuard;
 
 /// A busy worker looks at I/O and at its peers this often. A look costs about a microsecond.
@@ -88,6 +89,7 @@ impl Lease {
             self.maintain(false);
             match self.poll_batch(&mut Tasks) {
                 Batch::Paused => {}
+                Batch::Empty if self.hand_back_if_asked() => return,
                 Batch::Empty => self.rest(),
                 Batch::Detached => self.oversee(),
                 Batch::Lost => return,
@@ -172,13 +174,20 @@ impl Lease {
                 state.absent.tend_soon();
             }
         }
-        if self.hand_back_if_asked(&mut state) {
+        if state.watch.may_go_home(now) {
+            self.hand_back(state);
             return Err(Batch::Lost);
         }
         state.tend_absent_if_due(workers, now);
         state.review_if_due(workers, now);
         state.watch.keep_baseline(self.parked_time.take(), now);
-        let is_alert = state.watch.is_alert(now);
+        let is_alert =
+            state.watch.is_alert(now) && workers.preempts() && !workers.clock.is_paused();
+        if is_alert && state.watch.lacks_standby(workers, true) && state.scheduler.runnable() > 0 {
+            drop(state);
+            self.wait_for_standby();
+            return Err(Batch::Paused);
+        }
 
         // The first task is not charged for all that.
         self.now.set(self.read_clock());
@@ -188,9 +197,11 @@ impl Lease {
             workers.idle.wake_one();
         }
         if is_alert {
-            self.set_alarm();
+            self.thread.set_standing(Standing::Prompt);
+            self.call_standby(SLICE, |_| {});
+            self.thread.note_sleeps();
         } else {
-            self.thread.set_prompt(false);
+            self.thread.set_standing(Standing::Ordinary);
         }
         Ok(loan)
     }
@@ -216,6 +227,7 @@ impl Lease {
             let (now, interrupted) = (self.read_clock(), self.interrupted.take());
             self.now.set(now);
             let Some(mut state) = self.lock() else {
+                self.ask_for_worker_if_at_home();
                 workers.come_back(&self.thread, receipt, interrupted);
                 batch = Batch::Lost;
                 return false;
@@ -267,13 +279,24 @@ impl Lease {
     /// Takes the next task, and gets ready to poll it.
     #[inline(always)]
     fn pick(&self, mut state: SpinGuard<'_, State>) -> Result<Loan, Batch> {
-        let picked = state.scheduler.pick(self.now.get());
+        let mut picked = state.scheduler.pick(self.now.get());
+        if self.workers.detached.is_filling(&self.workers.config) {
+            if let Some(task) = picked {
+                let kept = state.defer_if_crowded(&self.workers, task, self.now.get());
+                picked = Some(kept.ok_or(Batch::Paused)?);
+            }
+        }
         let backlog = state.scheduler.backlog();
         self.worker.backlog.store(backlog, Relaxed);
-        if state.loose.is_some() {
-            self.give_way(&mut state, picked.as_ref());
-        }
-        let mut task = picked.ok_or(Batch::Empty)?;
+        let displaced = match state.loose {
+            Some(_) => state.give_way(picked.as_ref(), self.now.get()),
+            None => None,
+        };
+        let Some(mut task) = picked else {
+            drop(state);
+            self.suspend(displaced);
+            return Err(Batch::Empty);
+        };
         let since = self.now.get();
         let expects_long_poll = task.account().last_poll() >= LONG_POLL;
         self.expects_long_poll.set(expects_long_poll);
@@ -300,6 +323,7 @@ impl Lease {
         } else {
             drop(state);
         }
+        self.suspend(displaced);
         if expects_long_poll || self.worker.timers.not_before() < since + TIMER_HORIZON {
             self.workers.cover(self.index, expects_long_poll, since);
         }

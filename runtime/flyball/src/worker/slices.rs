@@ -1,9 +1,10 @@
 //! How a worker schedules and charges detached polls, slice by slice.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
-use flyball_control::scheduler::{Entry, Outcome, Task};
-use flyball_control::tuning::{MAX_BALANCE, SLICE};
+use flyball_control::scheduler::{Accounted, Entry, Outcome, Task};
+use flyball_control::tuning::{LONG_POLL, MAX_BALANCE, SLICE};
 use flyball_control::{Nanos, Pace, Process, nanos};
 
 use super::detached::{Detached, Place, Record, Times};
@@ -13,7 +14,7 @@ use super::state::State;
 use super::upkeep::LONGEST_HOLD;
 use super::{Lease, Workers};
 use crate::raw::{Runnable, review};
-use crate::sys::poll_thread::Wait;
+use crate::sys::poll_thread::{Standing, Wait};
 use crate::sys::sync::SpinGuard;
 
 /// While a poll waits for another thread, suspended polls may run for at most this long, since
@@ -27,15 +28,17 @@ const TENDINGS_PER_AGE: Nanos = 8;
 /// A poll whose slice has ended, and whose thread runs on. For a few light polls, stopping it
 /// would cost more than it saves.
 pub(super) struct Loose {
-    poll: Arc<Detached>,
+    pub(super) poll: Arc<Detached>,
     since: Nanos,
     has_given_way: bool,
 }
 
-/// The tasks whose polls go on outside the scheduler.
+/// The tasks that are outside the scheduler, most since their polls go on there.
 #[derive(Default)]
 pub(super) struct Absent {
     polls: Vec<(Runnable, Arc<Detached>)>,
+    /// Those that wait for their group to have fewer suspended polls.
+    deferred: VecDeque<Runnable>,
     next_tending: Option<Nanos>,
 }
 
@@ -49,7 +52,7 @@ impl Absent {
     }
 
     pub(super) fn take_all(&mut self) -> impl Iterator<Item = Runnable> {
-        self.polls.drain(..).map(|(task, _)| task)
+        (self.polls.drain(..).map(|(task, _)| task)).chain(self.deferred.drain(..))
     }
 
     fn push(
@@ -85,14 +88,17 @@ impl Lease {
                 .min(state.next_attention(start))
                 .min(start + LONGEST_HOLD);
             state.overseen = Some((task, start));
+            state.watch.keep_ticking(workers, start);
             drop(state);
             if workers.clock.is_paused() {
                 let end = end.min(self.worker.timers.not_before());
                 poll.thread.simulated.run_until(end.max(start + 1));
             } else {
-                poll.thread.set_prompt(false);
-                self.thread.set_prompt(true);
+                self.thread.set_standing(Standing::Prompt);
+                poll.thread.set_standing(Standing::Patient);
+                poll.thread.resume();
                 self.wait_until(end);
+                workers.watchdog.note_activity();
             }
             let Some(relocked) = self.lock() else { return };
             state = relocked;
@@ -125,7 +131,6 @@ impl Lease {
         if wait != Wait::Core && record.returned.is_none() {
             record.add(slice.wall);
             record.place = Place::Absent(now.saturating_sub(slice.wall));
-            record.has_blocked = true;
             let used = state.price(workers, slice.cpu, slice.wall);
             let task = state.charge(task, used, Outcome::Relieved, now);
             let task = task.expect("a relieved task leaves the scheduler");
@@ -137,7 +142,7 @@ impl Lease {
             return;
         }
 
-        record.add(slice.cpu);
+        record.add(slice.cpu.max(slice.wall));
         state.watch.note_computation(slice.cpu, now);
         if let Some(outcome) = state.end_poll(workers, &mut task, poll, &mut record, now) {
             if let Some(task) = state.charge(task, slice.cpu, outcome, now) {
@@ -153,44 +158,29 @@ impl Lease {
             since: now,
             has_given_way: false,
         };
-        if let Some(earlier) = state.loose.replace(loose) {
-            earlier.poll.suspend(&earlier.poll.lock(), workers);
-        }
+        let displaced = state.loose.replace(loose).map(|earlier| earlier.poll);
         let outcome = if eviction.is_some() {
             Outcome::Relieved
         } else {
             Outcome::Preempted
         };
-        if let (Some(task), Some((_, worker))) =
-            (state.charge(task, slice.cpu, outcome, now), eviction)
-        {
-            drop(state);
+        let evicted = state.charge(task, slice.cpu, outcome, now);
+        drop(state);
+        self.suspend(displaced);
+        if let (Some(task), Some((_, worker))) = (evicted, eviction) {
             workers.send(worker, task, Reason::Moved);
         }
     }
 
-    /// Stops the loose poll, unless `next` is that poll, or is light and has not waited long.
-    #[cold]
-    pub(super) fn give_way(&self, state: &mut State, next: Option<&Runnable>) {
-        let is_another =
-            |loose: &Loose| next.is_none_or(|it| it.info().id != loose.poll.task.info().id);
-        let Some(mut loose) = state.loose.take().filter(is_another) else {
-            return;
-        };
-        if !std::mem::replace(&mut loose.has_given_way, true) {
-            state.counters.preemptions += 1;
-            if let Some(queue) = state.scheduler.group(loose.poll.task.info().group as usize) {
-                queue.totals.preemptions += 1;
-            }
-        }
-        let is_light = |task: &Runnable| {
-            task.pace() != Pace::Long && !task.is_periodic() && !task.is_detached()
-        };
-        if next.is_some_and(is_light) && self.now.get() < loose.since + SLICE {
-            state.loose = Some(loose);
-        } else {
-            loose.poll.suspend(&loose.poll.lock(), &self.workers);
-            self.now.set(self.read_clock());
+    /// Call without the worker's lock, since it gives the core to the poll's thread. The time is
+    /// not the pick's.
+    #[inline(always)]
+    pub(super) fn suspend(&self, poll: Option<Arc<Detached>>) {
+        if let Some(poll) = poll {
+            poll.suspend(&poll.lock(), &self.workers);
+            poll.thread.let_stop();
+            let now = self.read_clock();
+            self.excuse(now.saturating_sub(self.now.replace(now)));
         }
     }
 }
@@ -225,6 +215,58 @@ impl State {
         cpu + off_cpu
     }
 
+    /// Returns the loose poll to be stopped, unless `next` is that poll, or is light and has not
+    /// kept it waiting long.
+    #[cold]
+    pub(super) fn give_way(
+        &mut self,
+        next: Option<&Runnable>,
+        now: Nanos,
+    ) -> Option<Arc<Detached>> {
+        let is_another =
+            |loose: &Loose| next.is_none_or(|it| it.info().id != loose.poll.task.info().id);
+        let mut loose = self.loose.take().filter(is_another)?;
+        if !std::mem::replace(&mut loose.has_given_way, true) {
+            self.counters.preemptions += 1;
+            if let Some(queue) = self.scheduler.group(loose.poll.task.info().group as usize) {
+                queue.totals.preemptions += 1;
+            }
+        }
+        let is_light = |task: &Runnable| {
+            task.pace() != Pace::Long && !task.is_periodic() && !task.is_detached()
+        };
+        if next.is_some_and(is_light) && now < loose.since + SLICE {
+            self.loose = Some(loose);
+            return None;
+        }
+        Some(loose.poll)
+    }
+
+    /// Sets the pick aside if it may be long and its group is using up the threads, which would
+    /// leave none to preempt another's polls. Otherwise gives it back.
+    #[cold]
+    pub(super) fn defer_if_crowded(
+        &mut self,
+        workers: &Workers,
+        mut task: Runnable,
+        now: Nanos,
+    ) -> Option<Runnable> {
+        let may_be_long = task.times().polls() == 0 || task.account().last_poll() > LONG_POLL;
+        let is_exempt = task.is_detached() || task.is_ending() || task.is_periodic();
+        if is_exempt
+            || !may_be_long
+            || !workers
+                .detached
+                .is_crowded_by(task.info().group, &workers.config)
+        {
+            return Some(task);
+        }
+        self.scheduler.abandon(now);
+        self.absent.deferred.push_back(task);
+        self.absent.next_tending = Some(self.absent.next_tending().min(now + LONGEST_HOLD));
+        None
+    }
+
     /// Begins a slice, and returns whether there is anything to wait for.
     fn resume(&mut self, task: &mut Runnable, poll: &Detached, now: Nanos) -> bool {
         let mut record = poll.lock();
@@ -237,9 +279,6 @@ impl State {
             record.seen.cpu += meanwhile.cpu;
             record.add(meanwhile.cpu);
             (self.scheduler).charge_absent(task, meanwhile.cpu, Outcome::Relieved, now);
-        }
-        if record.frozen.is_none() {
-            poll.thread.resume();
         }
         record.frozen.is_none()
     }
@@ -255,6 +294,9 @@ impl State {
     ) -> Option<Outcome> {
         let (receipt, interrupted) = record.returned.take()?;
         workers.detached.remove(poll);
+        if let Some(deferred) = self.absent.deferred.pop_front() {
+            self.scheduler.push(deferred, Entry::Moved, now);
+        }
         if poll.task.is_cancelled() {
             // The review that the abort asked for could do nothing during the poll.
             review::request();
@@ -275,6 +317,9 @@ impl State {
             for (task, poll) in std::mem::take(&mut self.absent.polls) {
                 self.tend(workers, task, &poll, now);
             }
+            for task in std::mem::take(&mut self.absent.deferred) {
+                self.scheduler.push(task, Entry::Woken, now);
+            }
         }
     }
 
@@ -287,7 +332,13 @@ impl State {
         record.add(wall);
         if let Some(outcome) = self.end_poll(workers, &mut task, poll, &mut record, now) {
             self.scheduler.charge_absent(&mut task, cpu, outcome, now);
-            return self.settle(task, outcome, now);
+            return match outcome {
+                // Like sleep, its absence banks no credit.
+                Outcome::Yielded | Outcome::Interrupted => {
+                    self.scheduler.push(task, Entry::Woken, now)
+                }
+                _ => self.settle(task, outcome, now),
+            };
         }
         if cpu > 0 {
             (self.scheduler).charge_absent(&mut task, cpu, Outcome::Relieved, now);
@@ -302,7 +353,7 @@ impl State {
         {
             record.place = Place::Queued;
             poll.suspend(&record, workers);
-            self.scheduler.push(task, Entry::Moved, now);
+            self.scheduler.push(task, Entry::Woken, now);
         } else {
             self.absent.push(task, poll, &record, workers, now);
         }

@@ -46,7 +46,7 @@ impl Lease {
     #[inline(always)]
     fn lock_for(&self, workers: &Arc<Workers>, task: &Info) -> Option<SpinGuard<'_, State>> {
         let is_elsewhere = task.periodic().is_some_and(|it| it.worker != self.index);
-        if !Arc::ptr_eq(workers, &self.workers) || is_elsewhere {
+        if !Arc::ptr_eq(workers, &self.workers) || is_elsewhere || !self.is_valid() {
             return None;
         }
         match self.activity.get() {
@@ -60,7 +60,7 @@ impl Lease {
     #[cold]
     fn end_park(&self) {
         self.activity.set(Activity::Maintaining);
-        self.synchronise();
+        self.workers.pulses.expect(self.index, self.synchronise());
         self.worker.signal.raise();
     }
 

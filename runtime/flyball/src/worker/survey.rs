@@ -84,17 +84,17 @@ impl Workers {
         for poll in self.detached.all() {
             let record = poll.lock();
             let unmeasured = poll.peek(&record, self.clock.now());
-            let is_absent = matches!(record.place, Place::Absent(_));
+            let is_queued = record.place == Place::Queued;
             polls.push(PollUnderWay {
                 task: poll.task.info().id,
                 began: poll.began,
                 ran: record.ran
-                    + if is_absent {
-                        unmeasured.wall
-                    } else {
+                    + if is_queued {
                         unmeasured.cpu
+                    } else {
+                        unmeasured.wall
                     },
-                is_suspended: record.place == Place::Queued && record.frozen.is_none(),
+                is_suspended: is_queued && record.frozen.is_none(),
             });
         }
         polls

@@ -26,8 +26,11 @@ const TIDY_INTERVAL: Nanos = 500_000_000;
 impl State {
     /// When a worker with nothing to poll must look again at what it holds.
     pub(super) fn next_attention(&self, now: Nanos) -> Nanos {
-        let release = self.scheduler.next_release();
-        let release = release.map_or(Nanos::MAX, |release| release.min(now + LONGEST_HOLD));
+        let review = match review::requests() == self.reviewed {
+            true => now + LONGEST_HOLD,
+            false => self.next_review.max(now),
+        };
+        let release = (self.scheduler.next_release()).map_or(Nanos::MAX, |it| it.min(review));
         release.min(self.absent.next_tending())
     }
 

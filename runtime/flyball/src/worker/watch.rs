@@ -66,10 +66,15 @@ impl Workers {
     /// Has long polls preempted and stalled ones relieved. Returns how soon a poll would stall.
     pub(crate) fn check_polls(self: &Arc<Self>, now: Nanos, stalls: &mut Vec<Stall>) -> Nanos {
         let threshold = nanos(self.config.stall_threshold);
+        if self.pulses.is_any_worker_late() {
+            self.detached.rouse_all();
+        }
         let running = (0..self.all.len()).filter_map(|index| self.check_worker(index, now, stalls));
         let mut soonest = running.min().unwrap_or(Nanos::MAX);
         for poll in self.detached.all() {
-            let mut record = poll.lock();
+            let Some(mut record) = poll.try_lock() else {
+                continue;
+            };
             let is_excused =
                 record.is_reported || record.frozen.is_some() || poll.is_announced.load(Relaxed);
             if let (Place::Absent(since), false) = (record.place, is_excused) {

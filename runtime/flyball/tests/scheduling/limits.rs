@@ -1,5 +1,8 @@
 //! Hard caps on groups.
 
+use std::time::Duration;
+
+use flyball::time;
 use flyball::{Group, Periodic, spawn};
 
 use crate::support::*;
@@ -62,5 +65,47 @@ fn a_limit_binds_periodic_tasks_too() {
                 })
         });
         assert_near(&shares(&usages, ms(2000)).await, &[0.2], 0.005);
+    });
+}
+
+#[test]
+fn a_quiet_group_saves_twenty_milliseconds_of_poll_time() {
+    for cores in [0.5, 0.1, 0.02] {
+        let burst = run(async {
+            let job = Group::builder("quiet")
+                .limit(cores)
+                .build()
+                .spawn(async move {
+                    time::consume(ms(1));
+                    time::sleep(ms(10_000)).await;
+                    let (start, mut used) = (time::Instant::now(), Duration::ZERO);
+                    while start.elapsed() == used {
+                        time::consume(us(100));
+                        used += us(100);
+                        flyball::checkpoint().await;
+                    }
+                    // Its allowance goes on accruing meanwhile.
+                    used.mul_f64(1.0 - cores)
+                });
+            job.await.unwrap()
+        });
+        assert!((ms(19)..ms(22)).contains(&burst), "{burst:?} at {cores}");
+    }
+}
+
+#[test]
+fn aborting_a_throttled_task_waits_for_no_limit() {
+    run(async {
+        let group = Group::builder("throttled").limit(0.001).build();
+        let asleep = group.spawn(std::future::pending::<()>());
+        let hog = group.spawn(Usage::default().hog(ms(50)));
+        time::sleep(ms(200)).await;
+        let unstarted = group.spawn(async {});
+        let start = time::Instant::now();
+        for task in [asleep, hog, unstarted] {
+            task.abort();
+            assert!(task.await.unwrap_err().is_cancelled());
+        }
+        assert_eq!(start.elapsed(), Duration::ZERO);
     });
 }

@@ -1,8 +1,12 @@
 //! The scheduler on the virtual clock, where a poll costs exactly what it consumes.
 
+mod allowances;
 mod deadlines;
 mod limits;
+mod policies;
+mod preemption;
 mod properties;
 mod rounds;
 mod shares;
+mod starvation;
 mod support;

@@ -6,6 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
+use flyball::runtime::Preemption;
 use flyball::task::LocalSet;
 use flyball::time::sleep;
 use flyball::{Group, Runtime};
@@ -81,6 +82,14 @@ fn build(flavor: Flavor, rng: &mut Rng, starts: Counter, stops: Counter) -> Runt
     flavor
         .builder()
         .stall_threshold(STALL_THRESHOLD)
+        .preemption(
+            [
+                Preemption::Off,
+                Preemption::Polls,
+                Preemption::Polls,
+                Preemption::All,
+            ][rng.usize(..4)],
+        )
         .max_blocking_threads(rng.usize(1..8))
         .thread_keep_alive(Duration::from_micros(rng.u64(..2000)))
         .on_thread_start(move || starts.bump())

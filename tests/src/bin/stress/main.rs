@@ -5,6 +5,7 @@
 //! fixes the workload; the interleaving is the operating system's.
 
 mod episode;
+mod hazards;
 mod ledger;
 mod plan;
 mod run;

@@ -31,14 +31,28 @@ pub enum Step {
     /// A sleep under a timeout of about the same length.
     Race(Duration, Duration),
     Spin(Duration),
+    /// Computes for long enough to be preempted, perhaps holding a lock that other tasks take.
+    Compute(Duration, Holding),
     Checkpoint,
     /// Blocks the thread for long enough to lose the worker.
     Stall,
+    /// Computes, and then waits for a socket until that times out.
+    TimedRead,
     BlockInPlace,
     Spawn(Box<Plan>),
     SpawnFromOutside(Box<Plan>),
     AwaitChild,
     AwaitBlockingJob,
+}
+
+#[derive(Clone, Copy)]
+pub enum Holding {
+    Nothing,
+    StdMutex,
+    ParkingLot,
+    SpinLock,
+    Stdout,
+    Allocator,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -131,7 +145,19 @@ impl Step {
             185..200 if generations > 0 => {
                 Self::SpawnFromOutside(Box::new(Plan::draw(rng, generations - 1)))
             }
-            200..250 => Self::WakeSelf,
+            200..206 => {
+                let locks = [
+                    Holding::Nothing,
+                    Holding::StdMutex,
+                    Holding::ParkingLot,
+                    Holding::SpinLock,
+                    Holding::Stdout,
+                    Holding::Allocator,
+                ];
+                Self::Compute(2 * delay, locks[rng.usize(..locks.len())])
+            }
+            206 => Self::TimedRead,
+            207..250 => Self::WakeSelf,
             250..300 => Self::Yield,
             _ => Self::WakeFromOutside,
         }

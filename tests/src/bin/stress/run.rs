@@ -14,6 +14,7 @@ use flyball::time::{sleep, timeout};
 use flyball::{Group, Handle, JoinHandle, Periodic, checkpoint, yield_now};
 use flyball_tests::{Flavor, OnDrop, spin, wake_self};
 
+use crate::hazards;
 use crate::ledger::{Ledger, Output, Record};
 use crate::plan::{Abort, Ending, Placement, Plan, STALL_THRESHOLD, Step};
 
@@ -97,6 +98,13 @@ impl Stage {
             }
             Step::Race(delay, rival) => drop(timeout(*rival, sleep(*delay)).await),
             Step::Spin(work) => drop(spin(*work)),
+            Step::Compute(work, holding) => {
+                record.require(
+                    hazards::compute(*work, *holding),
+                    "its thread's state changed",
+                );
+            }
+            Step::TimedRead => record.require(hazards::timed_read(), "a read was interrupted"),
             Step::Checkpoint => checkpoint().await,
             Step::Stall => thread::sleep(3 * STALL_THRESHOLD),
             Step::BlockInPlace => {

@@ -3,13 +3,13 @@
 //! A signal that finds a thread in a timed call makes that fail with `EINTR`. So the signal comes
 //! from a timer on the thread's own CPU clock. That runs only while the thread does, and the kernel
 //! sends its signal on the way back to user code. It is checked only at the kernel's ticks, so a
-//! thread that is waiting for a core, and is in no call, gets its signal at once.
+//! thread that is waiting for a core, and has not slept in its poll, gets its signal at once.
 
 #![allow(unsafe_code)]
 
 use std::cell::Cell;
 use std::io::{Read, Write};
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -18,19 +18,28 @@ use std::{fs, mem, ptr};
 use flyball_control::Nanos;
 use libc::{c_int, c_void};
 
-use super::{PollThread, Pulses, Wait};
+use super::{PollThread, Pulses, Standing, Wait};
 use crate::sys::mutex;
 use crate::sys::thread::SignalMask;
 
 const SIGNAL: c_int = libc::SIGURG;
 
-/// A suspended thread looks whether anyone is stuck after this long, and then ever less often.
-const FIRST_NAP: Duration = Duration::from_millis(2);
-const LONGEST_NAP: Duration = Duration::from_millis(16);
+/// A suspended thread looks this often whether a worker is stuck, in case the watchdog is too.
+const NAP: Duration = Duration::from_millis(100);
 
-/// The shortest slice that the kernel grants. Since Linux 6.12, a thread that wakes with a shorter
-/// slice than the running one goes first. Older kernels ignore it.
-const PROMPT_SLICE: Nanos = 100_000;
+/// While anyone is stuck, it may borrow this much CPU time before it is next resumed. After that
+/// it gets one tick for each nap, and only if a worker is stuck.
+const MOST_BORROWED: Nanos = 20_000_000;
+
+/// Since Linux 6.12, a thread that wakes goes first if its slice would end before the running
+/// one's. The first is the least that is granted, and the second covers a few light polls. The
+/// last is about the kernel's default, since a thread that yields forfeits the rest of its slice.
+const URGENT_SLICE: Nanos = 100_000;
+const PROMPT_SLICE: Nanos = 300_000;
+const PATIENT_SLICE: Nanos = 3_000_000;
+
+/// How long to wait for a thread that has been signalled to get a core and stop.
+const STOP_TIMEOUT: Duration = Duration::from_micros(100);
 
 const RUNNING: u32 = 0;
 const SUSPENDED: u32 = 1;
@@ -46,10 +55,18 @@ pub(super) struct Thread {
     id: libc::pid_t,
     clock: libc::clockid_t,
     blocks_signal: bool,
+    /// How often it had slept when it was last known to be in no call.
+    sleeps: AtomicU64,
+    is_in_handler: AtomicBool,
+    /// Its CPU time when it was suspended.
+    suspended_at: AtomicU64,
     timer: OnceLock<Option<Timer>>,
     state: AtomicU32,
     lent_until: AtomicU64,
-    is_prompt: AtomicBool,
+    /// Whether another thread waits for it to stop.
+    is_awaited: AtomicU32,
+    /// Zero is the kernel's default.
+    slice: AtomicU64,
 }
 
 struct Timer(libc::timer_t);
@@ -76,12 +93,12 @@ impl Registration {
 impl Drop for Registration {
     fn drop(&mut self) {
         CURRENT.set(self.outer);
-        self.thread.kernel.set_prompt(false);
+        self.thread.kernel.set_standing(Standing::Ordinary);
     }
 }
 
 impl Thread {
-    pub(super) fn current(is_preemptible: bool) -> Self {
+    pub(super) fn current(pulses: &Pulses, is_preemptible: bool) -> Self {
         let (mut clock, mut id) = (libc::CLOCK_THREAD_CPUTIME_ID, 0);
         // SAFETY: the thread is alive, and `clock` can be written.
         unsafe { libc::pthread_getcpuclockid(libc::pthread_self(), &mut clock) };
@@ -89,14 +106,23 @@ impl Thread {
             // SAFETY: the call takes nothing.
             id = unsafe { libc::syscall(libc::SYS_gettid) } as libc::pid_t;
         }
+        // A thread has the mask of whichever thread happened to start it.
+        let blocks_signal = is_preemptible && pulses.builders_mask.blocks(SIGNAL);
+        if is_preemptible && !blocks_signal {
+            SignalMask::unblock(SIGNAL);
+        }
         Self {
             id,
             clock,
-            blocks_signal: is_preemptible && SignalMask::current().blocks(SIGNAL),
+            blocks_signal,
+            sleeps: u64::MAX.into(),
+            is_in_handler: false.into(),
+            suspended_at: 0.into(),
             timer: OnceLock::new(),
             state: RUNNING.into(),
             lent_until: 0.into(),
-            is_prompt: false.into(),
+            is_awaited: 0.into(),
+            slice: 0.into(),
         }
     }
 
@@ -108,18 +134,46 @@ impl Thread {
     }
 
     /// It allocates nothing, since the thread may have been stopped inside the allocator.
-    pub(super) fn waits_for(&self) -> Wait {
-        let read = |file: &str, text: &mut [u8]| {
-            let mut path = std::io::Cursor::new([0; 64]);
-            write!(path, "/proc/self/task/{}/{file}", self.id).ok()?;
-            let path = std::str::from_utf8(&path.get_ref()[..path.position() as usize]).ok()?;
-            fs::File::open(path).ok()?.read(text).ok()
+    fn read(&self, file: &str, text: &mut [u8]) -> Option<usize> {
+        let mut path = std::io::Cursor::new([0; 64]);
+        write!(path, "/proc/self/task/{}/{file}", self.id).ok()?;
+        let path = std::str::from_utf8(&path.get_ref()[..path.position() as usize]).ok()?;
+        fs::File::open(path).ok()?.read(text).ok()
+    }
+
+    /// For the thread itself, which is then in no call.
+    pub(super) fn note_sleeps(&self) {
+        // SAFETY: zeroes are a valid `rusage`, and it can be written.
+        let usage = unsafe {
+            let mut usage: libc::rusage = mem::zeroed();
+            libc::getrusage(libc::RUSAGE_THREAD, &mut usage);
+            usage
         };
+        self.sleeps.store(usage.ru_nvcsw as u64, Relaxed);
+    }
+
+    /// One that has may be asleep, or woken and still inside its call.
+    fn may_have_slept(&self) -> bool {
+        const KEY: &[u8] = b"\nvoluntary_ctxt_switches:";
+        let mut text = [0; 4096];
+        let sleeps = self.read("status", &mut text).and_then(|length| {
+            let start = text[..length]
+                .windows(KEY.len())
+                .rposition(|it| it == KEY)?;
+            let rest = std::str::from_utf8(&text[start + KEY.len()..length]).ok()?;
+            rest.split_once('\n')?.0.trim().parse::<u64>().ok()
+        });
+        sleeps != Some(self.sleeps.load(Relaxed))
+    }
+
+    pub(super) fn waits_for(&self) -> Wait {
         let mut text = [0; 64];
-        if read("syscall", &mut text).is_none() {
+        if self.read("syscall", &mut text).is_none() {
             // A process that has changed its user may read only this, in which the state follows
             // the name's last bracket.
-            let name_end = read("stat", &mut text).and(text.iter().rposition(|&it| it == b')'));
+            let name_end = self
+                .read("stat", &mut text)
+                .and(text.iter().rposition(|&it| it == b')'));
             let is_running = name_end.and_then(|end| text.get(end + 2)) == Some(&b'R');
             return if is_running { Wait::Core } else { Wait::Thread };
         }
@@ -133,7 +187,7 @@ impl Thread {
 
     pub(super) fn prepare(&self) -> Result<(), &'static str> {
         if self.blocks_signal {
-            return Err("the runtime's threads block SIGURG");
+            return Err("SIGURG was blocked when the runtime was built");
         }
         install_handler()?;
         let timer = self.timer.get_or_init(|| Timer::new(self));
@@ -141,16 +195,26 @@ impl Thread {
     }
 
     pub(super) fn hold(&self) {
+        self.suspended_at
+            .store(self.cpu_time().unwrap_or(0), Relaxed);
         self.state.store(SUSPENDED, SeqCst);
     }
 
-    pub(super) fn suspend(&self, may_interrupt: bool) {
-        if self.state.swap(SUSPENDED, SeqCst) == RUNNING {
-            let before = self.cpu_time();
-            let is_still = || self.cpu_time() == before;
-            self.signal(
-                may_interrupt && is_still() && self.waits_for() == Wait::Core && is_still(),
-            );
+    pub(super) fn suspend(&self) {
+        let before = self.cpu_time();
+        self.suspended_at.store(before.unwrap_or(0), Relaxed);
+        if self.state.swap(SUSPENDED, SeqCst) == SUSPENDED || self.is_in_handler.load(SeqCst) {
+            return;
+        }
+        let is_still = || self.cpu_time() == before;
+        let at_once = is_still() && !self.may_have_slept() && is_still();
+        self.is_awaited.store(at_once.into(), SeqCst);
+        self.signal(at_once);
+    }
+
+    pub(super) fn let_stop(&self) {
+        if self.is_awaited.load(SeqCst) == 1 {
+            let _ = futex(&self.is_awaited, libc::FUTEX_WAIT, Some(STOP_TIMEOUT));
         }
     }
 
@@ -177,40 +241,52 @@ impl Thread {
     }
 
     pub(super) fn rouse(&self) {
-        self.futex(libc::FUTEX_WAKE, 1, None);
+        let _ = futex(&self.state, libc::FUTEX_WAKE, None);
     }
 
     /// Returns when the thread is resumed, or to borrow time until the next tick. It takes no lock
     /// and allocates nothing.
     pub(super) fn wait_while_suspended(&self, pulses: &Pulses) {
-        let mut nap = FIRST_NAP;
-        while self.state.load(Acquire) == SUSPENDED {
-            let now = pulses.clock.now();
-            let is_lent = now < self.lent_until.load(Relaxed);
-            if is_lent || mutex::is_holding() || pulses.is_anyone_stuck(now) {
-                return self.signal(false);
+        if self.is_awaited.swap(0, SeqCst) == 1 {
+            let _ = futex(&self.is_awaited, libc::FUTEX_WAKE, None);
+        }
+        let mut has_napped = false;
+        while self.state.load(SeqCst) == SUSPENDED {
+            if self.may_borrow(pulses, has_napped) {
+                self.signal(false);
+                break;
             }
-            self.futex(libc::FUTEX_WAIT, SUSPENDED, Some(&timespec(nap)));
-            nap = LONGEST_NAP.min(2 * nap);
+            self.is_in_handler.store(true, SeqCst);
+            has_napped = futex(&self.state, libc::FUTEX_WAIT, Some(NAP)) == Err(libc::ETIMEDOUT);
+            self.is_in_handler.store(false, SeqCst);
+        }
+        self.note_sleeps();
+    }
+
+    fn may_borrow(&self, pulses: &Pulses, has_napped: bool) -> bool {
+        let (now, is_late) = (pulses.clock.now(), pulses.is_any_worker_late());
+        let has_allowance =
+            || self.cpu_time().unwrap_or(0) < self.suspended_at.load(Relaxed) + MOST_BORROWED;
+        mutex::is_holding()
+            || now < self.lent_until.load(Relaxed)
+            || is_late && has_napped
+            || (is_late || pulses.has_lock_wait()) && has_allowance()
+    }
+
+    #[inline]
+    pub(super) fn set_standing(&self, standing: Standing) {
+        let slice = match standing {
+            Standing::Ordinary => 0,
+            Standing::Urgent => URGENT_SLICE,
+            Standing::Prompt => PROMPT_SLICE,
+            Standing::Patient => PATIENT_SLICE,
+        };
+        if self.slice.load(Relaxed) != slice {
+            self.set_slice(slice);
         }
     }
 
-    fn futex(&self, operation: c_int, value: u32, timeout: Option<&libc::timespec>) {
-        let operation = operation | libc::FUTEX_PRIVATE_FLAG;
-        let timeout = timeout.map_or(ptr::null(), ptr::from_ref);
-        // SAFETY: the word and the timeout outlive the call.
-        unsafe {
-            libc::syscall(
-                libc::SYS_futex,
-                self.state.as_ptr(),
-                operation,
-                value,
-                timeout,
-            )
-        };
-    }
-
-    pub(super) fn set_prompt(&self, is_prompt: bool) {
+    fn set_slice(&self, slice: Nanos) {
         /// The kernel's `sched_attr`.
         #[repr(C)]
         #[derive(Default)]
@@ -223,9 +299,7 @@ impl Thread {
             deadline_and_period: [u64; 2],
         }
 
-        if self.is_prompt.swap(is_prompt, Relaxed) == is_prompt {
-            return;
-        }
+        self.slice.store(slice, Relaxed);
         let mut it = Attributes::default();
         let size = size_of_val(&it);
         // SAFETY: the kernel writes at most `size` bytes, and then reads what it wrote. A refusal
@@ -234,7 +308,7 @@ impl Thread {
             let is_read =
                 libc::syscall(libc::SYS_sched_getattr, self.id, &raw mut it, size, 0) == 0;
             if is_read && it.policy == libc::SCHED_OTHER as u32 {
-                it.slice = if is_prompt { PROMPT_SLICE } else { 0 };
+                it.slice = slice;
                 libc::syscall(libc::SYS_sched_setattr, self.id, &raw const it, 0);
             }
         }
@@ -261,6 +335,16 @@ impl Drop for Timer {
         // SAFETY: the timer is ours, and is not used again.
         unsafe { libc::timer_delete(self.0) };
     }
+}
+
+/// Waits while `word` is one, or wakes one waiter.
+fn futex(word: &AtomicU32, operation: c_int, timeout: Option<Duration>) -> Result<(), c_int> {
+    let (operation, timeout) = (operation | libc::FUTEX_PRIVATE_FLAG, timeout.map(timespec));
+    let timeout = timeout.as_ref().map_or(ptr::null(), ptr::from_ref);
+    // SAFETY: the word and the timeout outlive the call.
+    let result = unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), operation, 1, timeout) };
+    let error = || std::io::Error::last_os_error().raw_os_error().unwrap_or(0);
+    (result >= 0).then_some(()).ok_or_else(error)
 }
 
 fn mark() -> *mut c_void {

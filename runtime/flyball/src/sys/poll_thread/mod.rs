@@ -33,6 +33,16 @@ pub(crate) enum Wait {
     Other,
 }
 
+/// How the kernel should order a thread among others on its core. It does not change its share.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Standing {
+    Ordinary,
+    /// Each of these runs as soon as it wakes, ahead of those after it.
+    Urgent,
+    Prompt,
+    Patient,
+}
+
 pub(crate) struct PollThread {
     pulses: Arc<Pulses>,
     kernel: kernel::Thread,
@@ -47,7 +57,7 @@ impl PollThread {
     pub(crate) fn current(pulses: &Arc<Pulses>, is_preemptible: bool) -> (Arc<Self>, Registration) {
         let thread = Arc::new(Self {
             pulses: Arc::clone(pulses),
-            kernel: kernel::Thread::current(is_preemptible),
+            kernel: kernel::Thread::current(pulses, is_preemptible),
             simulated: Simulated::new(),
         });
         let registration = is_preemptible.then(|| kernel::Registration::new(&thread));
@@ -81,11 +91,22 @@ impl PollThread {
         }
     }
 
-    /// Has it stop soon. With `may_interrupt`, it need not run first if it is waiting for a core.
-    pub(crate) fn suspend(&self, may_interrupt: bool) {
+    /// For the thread itself, before polls that may be suspended.
+    pub(crate) fn note_sleeps(&self) {
+        self.kernel.note_sleeps();
+    }
+
+    /// Has it stop: at once if it is waiting for a core, and otherwise within a tick of running.
+    pub(crate) fn suspend(&self) {
         if !self.is_simulated() {
-            self.kernel.suspend(may_interrupt);
+            self.kernel.suspend();
         }
+    }
+
+    /// Gives it the core, if it needs that to stop. While it waits the kernel owes it time, which
+    /// would later come off other threads' promptness.
+    pub(crate) fn let_stop(&self) {
+        self.kernel.let_stop();
     }
 
     pub(crate) fn resume(&self) {
@@ -118,11 +139,10 @@ impl PollThread {
         self.simulated.release();
     }
 
-    /// Asks the kernel to run it as soon as it wakes, ahead of a thread that computes, or stops
-    /// asking.
-    pub(crate) fn set_prompt(&self, is_prompt: bool) {
+    #[inline]
+    pub(crate) fn set_standing(&self, standing: Standing) {
         if !self.is_simulated() {
-            self.kernel.set_prompt(is_prompt);
+            self.kernel.set_standing(standing);
         }
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use flyball_control::Nanos;
 
-use super::{PollThread, Pulses, Wait};
+use super::{PollThread, Pulses, Standing, Wait};
 
 pub(super) struct Thread;
 
@@ -17,7 +17,7 @@ impl Registration {
 }
 
 impl Thread {
-    pub(super) fn current(_: bool) -> Self {
+    pub(super) fn current(_: &Pulses, _: bool) -> Self {
         Self
     }
 
@@ -33,11 +33,13 @@ impl Thread {
         Err("it needs Linux")
     }
 
-    pub(super) fn suspend(&self, _: bool) {}
+    pub(super) fn suspend(&self) {}
+    pub(super) fn note_sleeps(&self) {}
+    pub(super) fn let_stop(&self) {}
     pub(super) fn resume(&self) {}
     pub(super) fn rouse(&self) {}
     pub(super) fn hold(&self) {}
     pub(super) fn wait_while_suspended(&self, _: &Pulses) {}
     pub(super) fn lend_until(&self, _: Nanos) {}
-    pub(super) fn set_prompt(&self, _: bool) {}
+    pub(super) fn set_standing(&self, _: Standing) {}
 }

@@ -1,0 +1,149 @@
+//! Each test here fails without one of the scheduler's allowances.
+
+use std::time::Duration;
+
+use flyball::time::{self, Instant};
+use flyball::{Group, JoinSet, spawn, task, yield_now};
+use futures::channel::oneshot;
+
+use crate::support::*;
+
+fn hogs(count: usize, poll: Duration) {
+    (0..count).for_each(|_| _ = spawn(Usage::default().hog(poll)));
+}
+
+#[test]
+fn debt_is_capped() {
+    let waited = run(async {
+        hogs(1, us(100));
+        // Its weight is what makes the cap come before the sweep of overdue debtors.
+        let debtor = task::Builder::new().weight(10).spawn(async {
+            time::consume(ms(60_000));
+            yield_now().await;
+            let start = Instant::now();
+            for _ in 0..100 {
+                time::consume(ms(1));
+                yield_now().await;
+            }
+            start.elapsed()
+        });
+        debtor.await.unwrap()
+    });
+    assert!(waited < ms(150), "{waited:?}");
+}
+
+/// Its share, a thousandth, is less than it uses.
+#[test]
+fn a_light_task_runs_whatever_it_owes() {
+    let worst = run(async {
+        hogs(1000, us(10));
+        let light = spawn(async {
+            let mut worst = Duration::ZERO;
+            for _ in 0..200 {
+                time::consume(us(40));
+                let start = Instant::now();
+                time::sleep(ms(1)).await;
+                worst = worst.max(start.elapsed() - ms(1));
+            }
+            worst
+        });
+        light.await.unwrap()
+    });
+    assert!(worst <= us(10), "{worst:?}");
+}
+
+/// It is too busy to be light, and each poll is a little over its budget.
+#[test]
+fn a_task_that_wakes_may_overdraw() {
+    let waited = run(async {
+        hogs(9, us(10));
+        time::sleep(ms(50)).await;
+        let request = spawn(async {
+            time::consume(us(250));
+            let start = Instant::now();
+            time::sleep(us(10)).await;
+            start.elapsed()
+        });
+        request.await.unwrap()
+    });
+    assert!(waited <= us(20), "{waited:?}");
+}
+
+#[test]
+fn every_overdue_debtor_gets_a_poll() {
+    let waits = run(async {
+        task::Builder::new()
+            .weight(u32::MAX)
+            .spawn(Usage::default().hog(us(100)));
+        let debtor = |_| async {
+            time::consume(us(200));
+            let start = Instant::now();
+            yield_now().await;
+            start.elapsed()
+        };
+        let debtors = JoinSet::from_iter((0..20).map(debtor));
+        time::timeout(ms(5000), debtors.join_all()).await.unwrap()
+    });
+    assert!(waits.iter().all(|&wait| wait < ms(1100)), "{waits:?}");
+}
+
+#[test]
+fn a_throttled_task_may_wake_to_pass_on_a_lock() {
+    let waited = run(async {
+        let group = Group::builder("throttled").limit(0.01).build();
+        let ((hand_over, handed), (pass_on, passed)) = (oneshot::channel(), oneshot::channel());
+        group.spawn(async { pass_on.send(handed.await) });
+        group.spawn(async { time::consume(ms(40)) });
+        time::sleep(ms(50)).await;
+        let start = Instant::now();
+        hand_over.send(()).unwrap();
+        passed.await.unwrap().unwrap();
+        start.elapsed()
+    });
+    assert_eq!(waited, Duration::ZERO);
+}
+
+#[test]
+fn what_a_throttled_task_borrows_is_bounded() {
+    run(async {
+        let (usages, group) = (usages::<1>(), Group::builder("chatty").limit(0.01).build());
+        let usage = usages[0].clone();
+        group.spawn(async move {
+            loop {
+                usage.consume(us(50));
+                time::sleep(us(100)).await;
+            }
+        });
+        assert_near(&shares(&usages, ms(10_000)).await, &[0.01], 0.003);
+    });
+}
+
+#[test]
+fn short_lived_tasks_get_no_more_than_lasting_ones() {
+    run(async {
+        let usages = usages::<2>();
+        let usage = usages[0].clone();
+        spawn(async move {
+            loop {
+                let usage = usage.clone();
+                spawn(async move { usage.consume(ms(5)) }).await.unwrap();
+            }
+        });
+        spawn(usages[1].hog(us(50)));
+        assert_near(&shares(&usages, ms(2000)).await, &[0.5, 0.5], 0.02);
+    });
+}
+
+#[test]
+fn a_flood_of_new_tasks_does_not_delay_a_light_one() {
+    let lateness = run(async {
+        let light = spawn(async {
+            let start = Instant::now();
+            time::sleep(ms(5)).await;
+            start.elapsed() - ms(5)
+        });
+        (0..10_000).for_each(|_| _ = spawn(async { time::consume(us(50)) }));
+        light.await.unwrap()
+    });
+    assert!(lateness <= us(50), "{lateness:?}");
+}
