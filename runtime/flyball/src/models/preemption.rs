@@ -25,7 +25,7 @@ fn rig() -> Rig {
 fn long_poll_gives_way_and_resumes() {
     check(Two, || {
         let rig = rig();
-        let long = rig.spawn_at(0, async { time::consume(LONG) });
+        let long = rig.spawn_at(0, async { time::consume(3 * LONG) });
         let light = rig.spawn_at(0, async { time::Instant::now() });
         rig.start();
         let ran_at = rig.join(light);

@@ -201,15 +201,17 @@ impl Rig {
 
     /// After shutdown, and with every handle and waker gone, checks that nothing is left.
     pub(super) fn audit(self) {
-        for task in self.tasks.take() {
-            assert_eq!(task.drops.count(), 1, "drops of a future");
-            assert_eq!(task.name.strong_count(), 0, "a task was not freed");
-        }
         let references = [
             Arc::strong_count(&self.executor),
             Arc::strong_count(&**self.executor),
         ];
         assert_eq!(references, [1, 1], "the runtime leaked");
+        // Its counters keep the names of finished tasks.
+        drop(self.executor);
+        for task in self.tasks.take() {
+            assert_eq!(task.drops.count(), 1, "drops of a future");
+            assert_eq!(task.name.strong_count(), 0, "a task was not freed");
+        }
     }
 }
 
