@@ -45,6 +45,7 @@ pub struct CargoArgs {
     pub help: bool,
     /// Our own options of `run`.
     pub profile_tasks: bool,
+    pub flame_graph: Option<PathBuf>,
     pub rules: Option<PathBuf>,
     /// Cargo's other arguments, in order.
     pub other: Vec<OsString>,
@@ -67,6 +68,8 @@ impl CargoArgs {
                 parsed.config.push(setting);
             } else if let Some(path) = value_of("--rules", &arg, &mut args)? {
                 parsed.rules = Some(path.into());
+            } else if let Some(path) = value_of("--flamegraph", &arg, &mut args)? {
+                parsed.flame_graph = Some(path.into());
             } else if arg == "-Z" {
                 parsed.unstable.extend(args.next());
             } else if let Some(feature) = arg.to_str().and_then(|arg| arg.strip_prefix("-Z")) {
@@ -120,6 +123,12 @@ impl CargoArgs {
             return Err(problem(
                 "only `run` takes `--profile-tasks`",
                 "use `cargo flyball run --profile-tasks`",
+            ));
+        }
+        if self.flame_graph.is_some() {
+            return Err(problem(
+                "only `run` takes `--flamegraph`",
+                "use `cargo flyball run --flamegraph FILE.svg`",
             ));
         }
         if self.rules.is_some() {

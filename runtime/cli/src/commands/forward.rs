@@ -110,14 +110,13 @@ fn on_flyball(name: &str, raw: Vec<OsString>, caller: Caller) -> Result<ExitCode
         None if caller == Caller::Plugin => return plain(),
         None => return Err(whole_tree::no_tokio()),
     };
-    command.args(for_cargo);
     if let Some(file) = &args.rules {
         rules::pass(file, &mut command)?;
     }
-    if args.profile_tasks {
-        return observe::profile(&mut command);
+    if args.profile_tasks || args.flame_graph.is_some() {
+        return observe::profile(&mut command, &args);
     }
-    hand_over(&mut command)
+    hand_over(command.args(for_cargo))
 }
 
 /// There is none for a project without tokio.

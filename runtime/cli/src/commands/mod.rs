@@ -34,8 +34,10 @@ Commands that edit the project, and take --manifest-path, --config and --offline
   revert   Undo `adopt`
 
 Commands that show who is using the CPU, and steer it:
-  run --profile-tasks  Print poll time by task, the stalls and a rule, at exit or on Ctrl-C
+  run --profile-tasks  Print poll time by task and function, and a rule, at exit or on Ctrl-C
   top [PID]            Show the same live, for a program started with FLYBALL_INSPECT=1
+  run --flamegraph FILE.svg
+                       Draw poll time by group, task and stack
   run --rules FILE     Put tasks in groups with weights and limits, and follow the file's edits
 
 Options:

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use super::grid::{Grid, largest_first, or_dash, percent, time};
 use super::reading::{Reading, Runtime};
+use super::stacks::{self, Sample};
 
 const NANOS_PER_SECOND: f64 = 1e9;
 
@@ -11,11 +12,17 @@ pub struct Dashboard {
     now: Reading,
     /// Without it, rates are over the program's whole life.
     before: Option<Reading>,
+    /// The stacks between the two.
+    pub samples: Vec<Sample>,
 }
 
 impl Dashboard {
     pub fn new(now: Reading) -> Self {
-        Self { now, before: None }
+        Self {
+            now,
+            before: None,
+            samples: Vec::new(),
+        }
     }
 
     /// A program with very many tasks gives the same reading again, which changes nothing.
@@ -40,6 +47,8 @@ impl Dashboard {
             self.workers(),
             self.groups(),
             self.sources(),
+            stacks::functions(&self.samples),
+            Grid::of_asides(&self.now),
             Grid::of_stalls(&self.now),
             Grid::of_rules(&self.now),
         ];

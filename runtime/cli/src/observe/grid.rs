@@ -83,6 +83,26 @@ impl Grid {
         )
     }
 
+    pub fn of_asides(reading: &Reading) -> Self {
+        let rows = reading.asides.iter().map(|aside| {
+            let (polls, path) = (aside.polls, aside.location.short_path());
+            let call = format!("{}, {path}", aside.function);
+            (
+                polls.time,
+                [
+                    time(polls.time),
+                    polls.count.to_string(),
+                    time(polls.longest),
+                    call,
+                ],
+            )
+        });
+        Self::new(
+            ["time", "runs", "longest", "off the workers"],
+            largest_first(rows.collect()),
+        )
+    }
+
     /// A refused edit of the rules file, and the patterns that have placed no task.
     pub fn of_rules(reading: &Reading) -> Self {
         let fault = reading.rules_fault.iter();

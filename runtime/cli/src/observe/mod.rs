@@ -9,6 +9,7 @@ mod grid;
 mod profile;
 mod reading;
 mod socket;
+mod stacks;
 mod supervise;
 mod top;
 

@@ -1,21 +1,35 @@
-//! `run --profile-tasks`: the table of poll time by source, once the program has ended.
+//! `run --profile-tasks` and `--flamegraph`: where poll time went, once the program has ended.
 
 use std::fs::Permissions;
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixListener;
 use std::path::Path;
 use std::process::{Command, ExitCode};
+use std::sync::mpsc::{self, Receiver};
+use std::thread;
+use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use fs_err as fs;
 
 use super::grid::{Grid, largest_first, percent, time};
 use super::reading::{Polls, Reading};
+use super::stacks::{self, Sample, Stacks};
 use super::{advice, supervise};
+use crate::args::CargoArgs;
 use crate::report;
 
 /// Where each process that builds a runtime keeps its latest reading.
 const DIRECTORY_VARIABLE: &str = "FLYBALL_PROFILE_DIR";
+
+/// A process sends samples of its stacks to this socket in that directory, if it is there.
+const STACKS_SOCKET: &str = "stacks";
+const HAS_STACKS: bool = cfg!(all(target_os = "linux", target_arch = "x86_64"));
+
+/// The last samples take no time to read, but a child of the program may keep their stream open.
+const LAST_STACKS_PATIENCE: Duration = Duration::from_secs(1);
+const NAP: Duration = Duration::from_millis(5);
 
 const OWNER_ONLY: u32 = 0o700;
 
@@ -25,31 +39,101 @@ const MOST_LINES: usize = 31;
 /// The name that Flyball itself gives to the future of a `block_on`.
 const BLOCK_ON: &str = "block_on";
 
-pub fn run(cargo: &mut Command) -> Result<ExitCode> {
+/// The same for functions, of which all but the first few have only a sample or two.
+const MOST_FUNCTION_LINES: usize = 11;
+
+pub fn run(cargo: &mut Command, args: &CargoArgs) -> Result<ExitCode> {
+    args.flame_graph
+        .as_deref()
+        .map(check_flame_graph)
+        .transpose()?;
     let directory = tempfile::Builder::new()
         .prefix("flyball-profile-")
         .permissions(Permissions::from_mode(OWNER_ONLY))
         .tempdir()?;
+    let streams = accept_stacks(directory.path());
     cargo.env(DIRECTORY_VARIABLE, directory.path());
-    let status = supervise::run(cargo, || _ = print(directory.path()))?;
-    let has_printed = print(directory.path());
+    // The user's own settings come later, and so prevail.
+    cargo.args(symbol_settings(args)?).args(args.for_cargo());
+
+    let mut stacks = Vec::new();
+    let status = supervise::run(cargo, || {
+        stacks.extend(streams.try_iter());
+        show(directory.path(), &stacks, args);
+    })?;
+    stacks.extend(streams.try_iter());
+    let ended = Instant::now();
+    while !stacks.iter().all(Stacks::has_ended) && ended.elapsed() < LAST_STACKS_PATIENCE {
+        thread::sleep(NAP);
+    }
+    let has_shown = show(directory.path(), &stacks, args);
     // Cargo has said why it failed.
-    if !has_printed && status.code() != Some(crate::FAILURE.into()) {
+    if !has_shown && status.code() != Some(crate::FAILURE.into()) {
         report::warning("there is no profile, since no Flyball runtime reported");
     }
     drop(directory);
     supervise::end_like(status)
 }
 
-/// Prints a profile for each process, and returns whether there was any. A failure here must not
+/// A long run must not be lost to a mistyped path.
+fn check_flame_graph(file: &Path) -> Result<()> {
+    ensure!(HAS_STACKS, "`--flamegraph` works only on Linux on x86-64");
+    let directory = file.parent().map(|it| Path::new(".").join(it));
+    if file.is_dir() || !directory.is_some_and(|it| it.is_dir()) {
+        let cause = format_args!("the flame graph cannot be written to {file:?}");
+        return Err(report::problem(
+            cause,
+            "name a file in a directory that exists",
+        ));
+    }
+    Ok(())
+}
+
+/// Has an optimised build keep what names its functions, inlined ones included, and their lines.
+fn symbol_settings(args: &CargoArgs) -> Result<Vec<String>> {
+    let chosen = args.values("--profile")?.pop();
+    let profile = chosen.map_or("release".into(), |it| it.display().to_string());
+    let settings = ["debug='limited'", "strip='none'"].into_iter();
+    let settings = settings.filter(|_| HAS_STACKS && profile != "dev");
+    Ok(settings
+        .map(|it| format!("--config=profile.{profile}.{it}"))
+        .collect())
+}
+
+fn accept_stacks(directory: &Path) -> Receiver<Stacks> {
+    let (sender, streams) = mpsc::channel();
+    match UnixListener::bind(directory.join(STACKS_SOCKET)) {
+        Ok(listener) => drop(thread::spawn(move || {
+            let clients = listener.incoming().map_while(Result::ok);
+            (clients.flat_map(Stacks::follow)).try_for_each(|stacks| sender.send(stacks).ok())
+        })),
+        Err(error) => report::warning(format_args!("no stacks are taken: {error}")),
+    }
+    streams
+}
+
+/// Gives what was asked for, and returns whether any process reported. A failure here must not
 /// hide the program's exit status.
-fn print(directory: &Path) -> bool {
+fn show(directory: &Path, stacks: &[Stacks], args: &CargoArgs) -> bool {
     let readings = collect(directory).unwrap_or_else(|error| {
         report::error(&error);
         Vec::new()
     });
+    let (mut profiles, mut all_samples) = (String::new(), Vec::new());
     for reading in &readings {
-        _ = write!(std::io::stderr(), "{}", describe(reading));
+        let own = stacks.iter().filter(|it| it.pid == reading.pid);
+        let samples = Vec::from_iter(own.flat_map(Stacks::so_far));
+        profiles += &describe(reading, &samples);
+        all_samples.extend(samples);
+    }
+    if let Some(file) = args.flame_graph.as_ref().filter(|_| !readings.is_empty()) {
+        match stacks::draw(&all_samples, file) {
+            Ok(()) => report::status("Wrote", file.display()),
+            Err(error) => report::error(&error),
+        }
+    }
+    if args.profile_tasks {
+        _ = write!(std::io::stderr(), "{profiles}");
     }
     !readings.is_empty()
 }
@@ -69,7 +153,7 @@ fn collect(directory: &Path) -> Result<Vec<Reading>> {
     Ok(readings)
 }
 
-fn describe(reading: &Reading) -> String {
+fn describe(reading: &Reading, samples: &[Sample]) -> String {
     let sources = reading.sources();
     let total: u64 = sources.iter().map(|it| it.sum.polls.time).sum();
     let row = |tasks: u64, polls: Polls, text: String| {
@@ -124,6 +208,10 @@ fn describe(reading: &Reading) -> String {
             Grid::new(headings("name, location"), largest_first(by_name)),
             "",
         ),
+        stacks::functions(samples)
+            .lines(usize::MAX, MOST_FUNCTION_LINES)
+            .join("\n"),
+        section(Grid::of_asides(reading), ""),
         section(Grid::of_stalls(reading), "No poll stalled."),
         section(Grid::of_rules(reading), ""),
         advice::rule_for_worst(reading).unwrap_or_default(),

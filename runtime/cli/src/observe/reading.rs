@@ -9,7 +9,7 @@ use serde::Deserialize;
 use crate::report::problem;
 
 /// The format that this version's Flyball writes.
-const FORMAT: u32 = 1;
+pub const FORMAT: u32 = 1;
 
 pub type Nanos = u64;
 
@@ -23,6 +23,8 @@ pub struct Reading {
     pub locations: Vec<Location>,
     /// The earliest first.
     pub stalls: Vec<Stalls>,
+    #[serde(default)]
+    pub asides: Vec<Aside>,
     /// Those of the rules file.
     #[serde(default)]
     pub patterns: Vec<Pattern>,
@@ -98,6 +100,14 @@ pub struct Source<'a> {
     pub location: &'a Text,
     pub future: Option<&'a Text>,
     pub sum: Sum,
+}
+
+/// The work that one call has had done off the workers.
+#[derive(Clone, Deserialize)]
+pub struct Aside {
+    pub function: Text,
+    pub location: Text,
+    pub polls: Polls,
 }
 
 #[derive(Clone, Deserialize)]

@@ -9,10 +9,14 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use super::reading::Reading;
+use super::stacks::Stacks;
 use crate::report::problem;
 
 /// Longer than a report of millions of tasks takes. A stopped process never answers.
 const READ_PATIENCE: Duration = Duration::from_secs(5);
+
+/// That of the socket beside the first which gives stacks.
+const STACKS_EXTENSION: &str = "stacks";
 
 const HOW_TO_OPT_IN: &str = "start the program with FLYBALL_INSPECT=1, as in \
     `FLYBALL_INSPECT=1 cargo flyball run`, as this user and with the same TMPDIR; \
@@ -44,7 +48,10 @@ impl Socket {
             if let Some(owner) = owner.filter(|&owner| pid.is_none_or(|pid| pid == owner)) {
                 match UnixStream::connect(&path) {
                     // A process that was killed leaves its socket behind.
-                    Err(error) if has_gone(&error) => _ = std::fs::remove_file(&path),
+                    Err(error) if has_gone(&error) => {
+                        _ = std::fs::remove_file(path.with_extension(STACKS_EXTENSION));
+                        _ = std::fs::remove_file(&path);
+                    }
                     _ => found.push((owner, Self(path))),
                 }
             }
@@ -69,6 +76,11 @@ impl Socket {
                 ))
             }
         }
+    }
+
+    /// Has the process take stacks until we end. Not every system can.
+    pub fn stacks(&self) -> Option<Stacks> {
+        Stacks::follow(UnixStream::connect(self.0.with_extension(STACKS_EXTENSION)).ok()?).ok()
     }
 
     /// The process's latest reading, or `None` if it has ended.

@@ -20,6 +20,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use super::dashboard::Dashboard;
 use super::reading::Reading;
 use super::socket::Socket;
+use super::stacks::Symbols;
 use crate::report::problem;
 
 /// The time between readings, which shares are measured over.
@@ -55,14 +56,22 @@ pub fn execute(args: impl Iterator<Item = OsString>) -> Result<ExitCode> {
     }
     let socket = Socket::find(pid)?;
     let mut dashboard = Dashboard::new(socket.read()?.context(ENDED)?);
+    let (stacks, mut symbols) = (socket.stacks(), Symbols::default());
+    let mut update = |dashboard: &mut Dashboard, reading| {
+        let is_new = dashboard.update(reading);
+        if let Some(stacks) = stacks.as_ref().filter(|_| is_new) {
+            dashboard.samples = stacks.take(&mut symbols);
+        }
+        is_new
+    };
     let readings = keep_reading(socket);
     if io::stdout().is_terminal() {
         let mut terminal = ratatui::try_init().context("could not set up the terminal")?;
-        let shown = show(&mut terminal, dashboard, &readings);
+        let shown = show(&mut terminal, dashboard, &readings, update);
         ratatui::restore();
         shown?;
     } else {
-        while !dashboard.update(readings.recv().context(ENDED)??) {}
+        while !update(&mut dashboard, readings.recv().context(ENDED)??) {}
         let tables = dashboard.tables(usize::MAX, usize::MAX);
         let tables: Vec<_> = tables.iter().map(|lines| lines.join("\n")).collect();
         writeln!(
@@ -92,6 +101,7 @@ fn show(
     terminal: &mut DefaultTerminal,
     mut dashboard: Dashboard,
     readings: &Receiver<Result<Reading>>,
+    mut update: impl FnMut(&mut Dashboard, Reading) -> bool,
 ) -> Result<()> {
     // Being killed outright would leave the terminal raw.
     let is_told_to_end = Arc::new(AtomicBool::new(false));
@@ -102,7 +112,7 @@ fn show(
     while !is_told_to_end.load(Relaxed) {
         match readings.try_recv() {
             Ok(Ok(reading)) => {
-                dashboard.update(reading);
+                update(&mut dashboard, reading);
                 trouble.clear();
             }
             Ok(Err(error)) => trouble = error.to_string(),

@@ -5,8 +5,10 @@ use std::process::{Command, ExitCode};
 
 use anyhow::{Result, bail};
 
-pub fn profile(_cargo: &mut Command) -> Result<ExitCode> {
-    bail!("`--profile-tasks` works only on Unix")
+use crate::args::CargoArgs;
+
+pub fn profile(_cargo: &mut Command, _args: &CargoArgs) -> Result<ExitCode> {
+    bail!("`--profile-tasks` and `--flamegraph` work only on Unix")
 }
 
 pub fn top(_args: impl Iterator<Item = OsString>) -> Result<ExitCode> {

@@ -13,3 +13,5 @@ mod resolve;
 mod sandbox;
 mod settings;
 mod sources;
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+mod stacks;

@@ -15,7 +15,7 @@ use tempfile::TempDir;
 use crate::sandbox::{Run, Sandbox, TOKIO, assert_has, assert_lacks};
 
 /// Only a failing test waits this out.
-const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// A tokio program with a blocking call hidden in one task. Its arguments are a flavor and an ending.
 const SLEEPER: &str = r#"
@@ -86,20 +86,20 @@ fn main() {
 }
 "#;
 
-struct Scene {
-    sandbox: Sandbox,
+pub struct Scene {
+    pub sandbox: Sandbox,
     temporary: TempDir,
 }
 
 impl Scene {
-    fn new(name: &str, dependencies: &str, main: &str) -> Self {
+    pub fn new(name: &str, dependencies: &str, main: &str) -> Self {
         let sandbox = Sandbox::new(name, dependencies);
         sandbox.write("src/main.rs", main);
         let temporary = TempDir::new().unwrap();
         Self { sandbox, temporary }
     }
 
-    fn flyball(&self, args: &str) -> Command {
+    pub fn flyball(&self, args: &str) -> Command {
         let mut command = self.sandbox.flyball(args);
         // High enough that a busy machine stalls no other task.
         command.env("FLYBALL_STALL_THRESHOLD", "400ms");
@@ -142,7 +142,7 @@ impl Scene {
 }
 
 /// The program runs until its standard input is dropped.
-fn start(command: &mut Command) -> Child {
+pub fn start(command: &mut Command) -> Child {
     let piped = command
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())

@@ -12,10 +12,11 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::task::{Context, Poll, Waker};
 
 use super::Executor;
-use crate::raw::current::Scope;
+use crate::raw::current::{self, Scope};
 use crate::raw::{Id, Info, Loan, Receipt, Runnable, TaskRef};
 use crate::sys::signal::Signal;
 use crate::sys::sync::{AtomicBool, Mutex};
+use crate::threads::aside;
 use crate::worker::context::{self, Entered};
 use crate::worker::{Batch, Lease, Poller};
 
@@ -134,6 +135,7 @@ impl Executor {
                 let mut is_ready = false;
                 self.run_polls(|| {
                     let _scope = Scope::root();
+                    let _counted = aside::count(("block_on", location), current::id());
                     is_ready = poll(&mut Context::from_waker(&waker)).is_ready();
                     false
                 });

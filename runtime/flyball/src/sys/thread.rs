@@ -1,4 +1,4 @@
-//! Settings of the calling thread: its signal mask, and the slack of its timeouts.
+//! Settings of the calling thread: its signal mask, its CPU clock, and the slack of its timeouts.
 
 #![allow(unsafe_code)]
 
@@ -66,6 +66,42 @@ impl SignalMask {
 
     pub(crate) fn during<R>(&self, body: impl FnOnce() -> R) -> R {
         body()
+    }
+}
+
+/// The id of a thread's CPU clock, which names the thread and costs no system call.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct ThreadClock(pub(crate) i32);
+
+impl ThreadClock {
+    /// Outside Linux, all threads have the same.
+    pub(crate) fn current() -> Self {
+        #[allow(unused_mut)]
+        let mut clock = 0;
+        #[cfg(target_os = "linux")]
+        // SAFETY: the thread is alive, and `clock` can be written.
+        unsafe {
+            libc::pthread_getcpuclockid(libc::pthread_self(), &mut clock)
+        };
+        Self(clock)
+    }
+}
+
+#[cfg(all(feature = "inspect", target_os = "linux", target_arch = "x86_64"))]
+impl ThreadClock {
+    /// The thread's id. The kernel's clock id is its complement, above three bits for the kind.
+    pub(crate) fn id(self) -> libc::pid_t {
+        !(self.0 >> 3)
+    }
+
+    pub(crate) fn read(self) -> std::time::Duration {
+        let mut time = libc::timespec {
+            tv_sec: 0,
+            tv_nsec: 0,
+        };
+        // SAFETY: `time` can be written.
+        unsafe { libc::clock_gettime(self.0, &mut time) };
+        std::time::Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
     }
 }
 

@@ -1,7 +1,10 @@
+use std::panic::Location;
+
 use super::JoinHandle;
 use crate::Handle;
 use crate::driver::Driver;
 use crate::raw::current;
+use crate::threads::aside;
 use crate::worker::context::{self, Entered};
 
 /// Runs a blocking function on a bounded pool of threads.
@@ -44,6 +47,7 @@ pub fn block_in_place<F: FnOnce() -> R, R>(job: F) -> R {
         Entered::Movable => {}
     }
     let _outside = context::leave_to_block();
+    let _counted = aside::count(("block_in_place", Location::caller()), current::id());
     current::without_bound(|| match Handle::try_current() {
         Ok(Handle(shared)) => shared.wrapped(<dyn Driver>::allow_blocking, job),
         Err(_) => job(),

@@ -1,5 +1,6 @@
 //! The runtime's threads: one pool for all that run user code, and helpers that run none.
 
+pub(crate) mod aside;
 mod pool;
 mod settings;
 

@@ -87,9 +87,14 @@ impl Drop for AbortOnUnwind {
 
 impl BlockingJob {
     fn run(mut self) {
+        let mut poll = || {
+            let info = self.task.info();
+            let _counted = super::aside::count(("spawn_blocking", info.location), Some(info.id));
+            _ = self.task.poll();
+        };
         match self.wrapper {
-            Some(wrapper) => wrapper(&mut || _ = self.task.poll()),
-            None => _ = self.task.poll(),
+            Some(wrapper) => wrapper(&mut poll),
+            None => poll(),
         }
         self.task.finish();
     }

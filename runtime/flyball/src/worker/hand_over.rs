@@ -72,7 +72,7 @@ impl Watch {
         (self.holder, self.next_baseline) = (Some(Arc::clone(thread)), 0);
     }
 
-    fn holder(&self) -> &Arc<PollThread> {
+    pub(super) fn holder(&self) -> &Arc<PollThread> {
         self.holder
             .as_ref()
             .expect("a worker that polls has a holder")

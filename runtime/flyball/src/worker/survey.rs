@@ -100,6 +100,33 @@ impl Workers {
         polls
     }
 
+    /// The threads that are in a poll which is neither suspended nor blocked in place, each with
+    /// its task and the time at which the poll began.
+    #[cfg(all(feature = "inspect", target_os = "linux", target_arch = "x86_64"))]
+    pub(crate) fn threads_in_polls(
+        &self,
+    ) -> Vec<(crate::sys::thread::ThreadClock, TaskRef, Nanos)> {
+        let mut polls = Vec::with_capacity(self.all.len());
+        for worker in &self.all {
+            let state = worker.lock();
+            let running = state
+                .running
+                .as_ref()
+                .filter(|it| it.blocking_since.is_none());
+            polls.extend(
+                running.map(|it| (state.watch.holder().clock, it.task.reference(), it.since)),
+            );
+        }
+        for poll in self.detached.all() {
+            let record = poll.lock();
+            let is_over = record.returned.is_some() || poll.is_announced.load(Relaxed);
+            if record.place != Place::Queued && !is_over {
+                polls.push((poll.thread.clock, poll.task.clone(), poll.began));
+            }
+        }
+        polls
+    }
+
     /// Visits every listed task, some twice, with the group that it names if it is not yet let in.
     pub(crate) fn for_each_task(
         &self,

@@ -103,7 +103,7 @@ fn merge_patterns(parts: impl IntoIterator<Item = PatternSnapshot>) -> Vec<Patte
     merged
 }
 
-fn live_runtimes() -> Vec<Arc<Executor>> {
+pub(super) fn live_runtimes() -> Vec<Arc<Executor>> {
     let runtimes = RUNTIMES.lock();
     runtimes
         .live

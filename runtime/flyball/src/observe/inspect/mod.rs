@@ -8,6 +8,8 @@ mod os;
 mod profile;
 mod report;
 mod socket;
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+mod stacks;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -77,6 +79,7 @@ pub(crate) fn allow(shared: &Arc<Executor>) -> io::Result<PathBuf> {
 
 fn watch(shared: &Arc<Executor>) {
     if shared.observe_stalls(note_stall) {
+        crate::threads::aside::start_counting();
         ledger::add(shared);
     }
 }

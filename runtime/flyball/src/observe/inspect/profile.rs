@@ -33,6 +33,11 @@ pub(super) fn start(directory: PathBuf) -> io::Result<()> {
     let pid = process::id();
     if WRITER.set(Writer { pid, requests }).is_ok() {
         crate::threads::spawn_helper("flyball-profile", None, move || {
+            #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+            if let Ok(collector) = std::os::unix::net::UnixStream::connect(directory.join("stacks"))
+            {
+                super::stacks::stream_to(collector);
+            }
             keep_writing(&directory, &queue)
         })?;
         os::at_exit(write_last);

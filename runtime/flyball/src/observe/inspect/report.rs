@@ -7,15 +7,17 @@ use std::path::Path;
 use std::time::Duration;
 
 use super::ledger::{self, Stalls};
+use crate::group::PollTotals;
 use crate::observe::json::{Quoted, or_null};
 use crate::raw::short_name;
 use crate::snapshot::{
     FutureSnapshot, GroupSnapshot, Location, LocationSnapshot, NameSnapshot, PatternSnapshot,
     Polls, Snapshot, WorkerSnapshot,
 };
+use crate::threads::aside::{self, Origin};
 
 /// Raised whenever an older cargo-flyball could misread a report.
-const FORMAT: u32 = 1;
+pub(super) const FORMAT: u32 = 1;
 
 macro_rules! object {
     ($($key:ident: $value:expr),* $(,)?) => {{
@@ -23,6 +25,8 @@ macro_rules! object {
         format!("{{{}}}", fields.join(","))
     }};
 }
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+pub(super) use object;
 
 /// For each location, all its tasks and those of each type of future.
 type LiveTasks<'a> = HashMap<&'a Location, (Live, BTreeMap<&'a str, Live>)>;
@@ -69,6 +73,7 @@ pub(super) fn make() -> String {
         runtimes: array(reading.runtimes.iter().map(|(id, snapshot)| runtime(*id, snapshot))),
         locations: array(reading.locations.iter().map(location)),
         stalls: array(reading.stalls.iter().map(stalls)),
+        asides: array(aside::totals().into_iter().map(aside)),
         patterns: array(reading.patterns.iter().map(pattern)),
         rules_fault: or_null(rules.find_map(|it| it.fault.as_ref()).map(Quoted)),
     }
@@ -142,6 +147,14 @@ fn name(sum: &NameSnapshot) -> String {
         name: Quoted(&sum.name),
         tasks: sum.tasks,
         polls: polls(sum.polls),
+    }
+}
+
+fn aside(((function, location), totals): (Origin, PollTotals)) -> String {
+    object! {
+        function: Quoted(function),
+        location: Quoted(location),
+        polls: object! { count: totals.polls, time: totals.time, longest: totals.longest },
     }
 }
 

@@ -1,9 +1,11 @@
 //! A Unix socket that gives each client one report and hangs up. It never reads.
+//!
+//! A second one beside it gives each client samples of stacks, until the client hangs up.
 
 use std::fs::{self, DirBuilder, Permissions};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
-use std::os::unix::net::UnixListener;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 use std::{env, process, thread};
@@ -21,6 +23,8 @@ const WRITE_PATIENCE: Duration = Duration::from_secs(1);
 
 /// The pause after a failed `accept`, as when the process is out of descriptors.
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
+
+const STACKS_EXTENSION: &str = "stacks";
 
 /// The socket, and the process that made it: a forked child inherits this.
 static BOUND: Mutex<Option<(PathBuf, u32)>> = Mutex::new(None);
@@ -67,20 +71,32 @@ fn make_private(directory: &Path) -> io::Result<()> {
 }
 
 fn start(path: &Path) -> io::Result<()> {
+    #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+    {
+        let listener = bind(&path.with_extension(STACKS_EXTENSION))?;
+        let serve = move || clients(&listener).for_each(super::stacks::stream_to);
+        crate::threads::spawn_helper("flyball-inspect", None, serve)?;
+    }
+    let listener = bind(path)?;
+    crate::threads::spawn_helper("flyball-inspect", None, move || serve(&listener)).map(drop)
+}
+
+fn bind(path: &Path) -> io::Result<UnixListener> {
     // A killed process with the same id may have left one. If it stays, `bind` says so.
     _ = fs::remove_file(path);
     let listener = UnixListener::bind(path)?;
     fs::set_permissions(path, Permissions::from_mode(OWNER_ONLY_SOCKET))?;
-    crate::threads::spawn_helper("flyball-inspect", None, move || serve(&listener)).map(drop)
+    Ok(listener)
+}
+
+fn clients(listener: &UnixListener) -> impl Iterator<Item = UnixStream> {
+    let clients = listener.incoming();
+    clients.filter_map(|client| client.inspect_err(|_| thread::sleep(ACCEPT_BACKOFF)).ok())
 }
 
 fn serve(listener: &UnixListener) {
     let (mut report, mut stale_at) = (String::new(), Instant::now());
-    for client in listener.incoming() {
-        let Ok(mut client) = client else {
-            thread::sleep(ACCEPT_BACKOFF);
-            continue;
-        };
+    for mut client in clients(listener) {
         let start = Instant::now();
         if start >= stale_at {
             report = report::make();
@@ -96,6 +112,7 @@ fn serve(listener: &UnixListener) {
 extern "C" fn remove() {
     let bound = BOUND.try_lock().and_then(|mut bound| bound.take());
     if let Some((path, _)) = bound.filter(|(_, owner)| *owner == process::id()) {
+        _ = fs::remove_file(path.with_extension(STACKS_EXTENSION));
         _ = fs::remove_file(path);
     }
 }

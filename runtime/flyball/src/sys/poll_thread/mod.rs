@@ -47,6 +47,8 @@ pub(crate) struct PollThread {
     pulses: Arc<Pulses>,
     kernel: kernel::Thread,
     pub(crate) simulated: Simulated,
+    #[cfg(all(feature = "inspect", target_os = "linux", target_arch = "x86_64"))]
+    pub(crate) clock: super::thread::ThreadClock,
 }
 
 /// Lets the thread that made it be suspended, until it is dropped.
@@ -59,6 +61,8 @@ impl PollThread {
             pulses: Arc::clone(pulses),
             kernel: kernel::Thread::current(pulses, is_preemptible),
             simulated: Simulated::new(),
+            #[cfg(all(feature = "inspect", target_os = "linux", target_arch = "x86_64"))]
+            clock: super::thread::ThreadClock::current(),
         });
         let registration = is_preemptible.then(|| kernel::Registration::new(&thread));
         (thread, Registration(registration))

@@ -1,0 +1,250 @@
+//! Stacks in the profile, `top` and flame graphs, and the manual's walk-through.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::TcpStream;
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, geteuid, kill_process};
+
+use crate::observe::{PATIENCE, Scene, start};
+use crate::sandbox::{Run, TOKIO, assert_has, assert_lacks};
+
+/// Does everything at once until its input ends, and exits with 1 if a signal fails a call. It
+/// makes those calls only without preemption, when the sampler's signal is the only one.
+const BUSY: &str = r#"
+use std::hint::black_box;
+use std::io::{ErrorKind, Read};
+use std::time::Duration;
+
+#[inline(always)]
+fn allocate() {
+    loop { black_box(vec![1_u8; black_box(5000)]); } // allocate
+}
+#[inline(never)]
+fn unwind() {
+    loop { _ = std::panic::catch_unwind(|| std::panic::resume_unwind(Box::new(()))); } // unwind
+}
+#[inline(never)]
+fn read_with_timeout() {
+    let (mut silent, _peer) = std::os::unix::net::UnixStream::pair().unwrap();
+    silent.set_read_timeout(Some(Duration::from_millis(1))).unwrap();
+    while silent.read(&mut [0]).unwrap_err().kind() == ErrorKind::WouldBlock { // read_with_timeout
+        (0..200_000).for_each(|step| _ = black_box(step));
+    }
+    eprintln!("a read was interrupted");
+    std::process::exit(1);
+}
+#[inline(never)]
+fn doze() {
+    loop { std::thread::sleep(Duration::from_secs(100)); } // doze
+}
+async fn compute() { allocate() }
+async fn panic() { unwind() }
+async fn block() { read_with_timeout() }
+
+fn main() {
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    runtime.block_on(async {
+        let name = "</title><script>document.documentElement.id='ran'</script>; ]]>&\u{ffff}\n 12";
+        flyball::Group::builder(name).build().spawn(compute());
+        tokio::spawn(panic());
+        if std::env::var("FLYBALL_PREEMPT").unwrap() == "off" {
+            tokio::spawn(block());
+        }
+        tokio::task::spawn_blocking(doze); // spawn_blocking
+        tokio::spawn(async { tokio::task::block_in_place(doze) }); // block_in_place
+        println!("ready");
+        std::io::stdin().lines().next(); // main
+        std::process::exit(0);
+    });
+}
+"#;
+
+fn place(marker: &str) -> String {
+    let index = BUSY
+        .lines()
+        .position(|it| it.ends_with(&format!("// {marker}")));
+    format!("src/main.rs:{}", index.unwrap() + 1)
+}
+
+/// Runs [`BUSY`] until `top` has shown all of it, and returns the profile.
+fn sample(name: &str, preemption: &str) -> (Scene, String) {
+    let scene = Scene::new(name, &format!("{TOKIO}\nflyball = \"0.1\""), BUSY);
+    // As `--release` would, without building tokio again.
+    let optimised = format!("profile.dev.package.{name}");
+    let mut run = scene.flyball(&format!(
+        "run -q --config {optimised}.opt-level=3 --config {optimised}.debug=1 \
+         --profile-tasks --flamegraph flame.svg"
+    ));
+    let child = start(
+        run.env("FLYBALL_INSPECT", "1")
+            .env("FLYBALL_PREEMPT", preemption),
+    );
+    let mut unseen = functions(name, preemption);
+    let began = Instant::now();
+    while !unseen.is_empty() {
+        let shown = scene.flyball("top").succeeds().stdout;
+        unseen.retain(|row| !shown.contains(row));
+        assert!(began.elapsed() < PATIENCE, "no {unseen:#?} in:\n{shown}");
+    }
+    let output = child.wait_with_output().unwrap();
+    let profile = String::from_utf8(output.stderr).unwrap();
+    assert!(output.status.success(), "{profile}");
+    (scene, profile)
+}
+
+fn functions(name: &str, preemption: &str) -> Vec<String> {
+    let row = |(state, future, function): (&str, &str, &str)| {
+        let future = future.replace('*', name);
+        format!(
+            "{state}  {future} > {name}::{function}, {}",
+            place(function)
+        )
+    };
+    let mut rows = vec![
+        ("running", "*::compute", "allocate"),
+        ("running", "*::panic", "unwind"),
+        ("blocked", "spawn_blocking", "doze"),
+        ("blocked", "block_in_place", "doze"),
+        ("blocked", "block_on", "main"),
+    ];
+    rows.extend((preemption == "off").then_some(("blocked", "*::block", "read_with_timeout")));
+    rows.into_iter().map(row).collect()
+}
+
+#[test]
+fn functions_are_named_whether_they_compute_allocate_panic_or_block() {
+    let (scene, profile) = sample("sampled", "off");
+    (functions("sampled", "off").iter()).for_each(|row| assert_has(&profile, row));
+    for call in ["spawn_blocking", "block_in_place"] {
+        let ending = format!("  {call}, {}:", place(call));
+        let row = profile
+            .lines()
+            .find(|it| it.contains(&ending))
+            .expect(&profile);
+        let [_, "s" | "ms", "1", ..] = Vec::from_iter(row.split_whitespace())[..] else {
+            panic!("not one long run: {row}");
+        };
+    }
+    let picture = scene.sandbox.read("flame.svg");
+    for frame in [
+        "group &lt;/title&gt;",
+        "off the workers",
+        "sampled::allocate (",
+        "[blocked] (",
+    ] {
+        assert_has(&picture, &format!("<title>{frame}"));
+    }
+    assert_lacks(&picture, "<script>document");
+
+    let misplaced = scene
+        .flyball("run -q --flamegraph absent/flame.svg")
+        .fails();
+    assert_has(&misplaced.stderr, "cannot be written");
+}
+
+#[test]
+fn a_preempted_polls_time_goes_to_its_own_functions() {
+    let (_, profile) = sample("preempted", "polls");
+    (functions("preempted", "polls").iter()).for_each(|row| assert_has(&profile, row));
+    assert_lacks(&profile, "> flyball::sys::poll_thread");
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn a_browser_shows_hostile_names_as_text() {
+    let (scene, _) = sample("browsed", "polls");
+    let page = Command::new("chromium")
+        .args([
+            "--headless",
+            "--disable-gpu",
+            "--disable-quic",
+            "--no-first-run",
+            "--disable-sync",
+        ])
+        .args([
+            "--disable-background-networking",
+            "--disable-component-update",
+        ])
+        .args(geteuid().is_root().then_some("--no-sandbox"))
+        .arg(format!(
+            "--user-data-dir={}",
+            scene.sandbox.project.join("browser").display()
+        ))
+        .arg("--dump-dom")
+        .arg(scene.sandbox.project.join("flame.svg"))
+        .succeeds()
+        .stdout;
+    assert_lacks(&page, "parsererror");
+    assert_lacks(&page, "id=\"ran\"");
+    assert_has(&page, "&lt;/script&gt;； ]]&gt;&amp;\u{fffd}\\n 12 (");
+    assert_has(&page, "<title>browsed::allocate (");
+}
+
+#[test]
+#[ignore = "builds axum in release mode"]
+fn the_walk_through_goes_from_which_function_to_capped() {
+    let manual = include_str!("../../../../docs/walk-through.md");
+    let blocks = |language: &str| {
+        let blocks = manual
+            .split("```")
+            .filter_map(|it| it.strip_prefix(language));
+        Vec::from_iter(blocks.map(str::trim))
+    };
+    let scene = Scene::new("shop", blocks("toml")[0], blocks("rust")[0]);
+    // The manual's port may be taken.
+    scene
+        .sandbox
+        .write("src/main.rs", &blocks("rust")[0].replace(":3000", ":0"));
+    let [profile, save, cap] = blocks("sh")[..] else {
+        panic!("not three commands");
+    };
+    let serve = |command: &str| {
+        let mut command = scene.flyball(command.strip_prefix("cargo flyball ").unwrap());
+        let piped = command.stdout(Stdio::piped()).stderr(Stdio::piped());
+        let mut child = piped.env("CARGO_TERM_QUIET", "true").spawn().unwrap();
+        let mut address = String::new();
+        BufReader::new(child.stdout.as_mut().unwrap())
+            .read_line(&mut address)
+            .unwrap();
+        for _ in 0..20 {
+            let mut stream = TcpStream::connect(address.trim()).unwrap();
+            stream.write_all(b"GET / HTTP/1.0\r\n\r\n").unwrap();
+            stream.read_to_end(&mut Vec::new()).unwrap();
+            std::thread::sleep(Duration::from_millis(200));
+        }
+        kill_process(Pid::from_child(&child), Signal::INT).unwrap();
+        let profile = String::from_utf8(child.wait_with_output().unwrap().stderr).unwrap();
+        println!("{profile}");
+        profile
+    };
+
+    let before = serve(profile);
+    assert_has(
+        &before,
+        "running  shop::reindex > shop::checksum, src/main.rs:",
+    );
+    assert_has(&before, "> shop::look_up_price, src/main.rs:");
+    assert_has(&before, "future = [\"shop::reindex\"]");
+    assert!(scene.sandbox.project.join("flame.svg").is_file());
+    let mut shell = Command::new("sh");
+    shell
+        .args(["-c", save])
+        .current_dir(&scene.sandbox.project)
+        .succeeds();
+
+    let after = serve(cap);
+    assert_lacks(&after, "matched nothing");
+    let seconds = |text: &str| match Vec::from_iter(text.split_whitespace())[..] {
+        [amount, "s", ..] => amount.parse::<f64>().unwrap(),
+        [amount, "ms", ..] => amount.parse::<f64>().unwrap() / 1000.0,
+        _ => panic!("{text}"),
+    };
+    let job = after
+        .lines()
+        .find(|it| it.contains("shop::reindex, "))
+        .unwrap();
+    let cores = seconds(job) / seconds(after.split_once(" of polls in ").unwrap().1);
+    assert!(cores < 0.3, "{cores} cores");
+}
