@@ -25,20 +25,20 @@ use crate::workload::{TaskSet, Yielding};
 const MAX_CHECKPOINTS: u128 = 4_000_000;
 
 /// Readies the process for runs on `clocks`. Jobs that never yield run on several
-/// threads, which must share one core, or two of them could work at once.
+/// threads. On the real clock those must share one core, or two could work at once.
 pub fn prepare(clocks: &[Clock], yielding: Yielding) -> Result<()> {
-    if yielding == Yielding::AtCheckpoints {
+    if yielding == Yielding::AtCheckpoints || !clocks.contains(&Clock::Real) {
         return Ok(());
-    }
-    if clocks.contains(&Clock::Virtual) {
-        return Err("--no-checkpoints needs --clock real".into());
     }
     // On Linux a thread starts on the cores of the one that made it.
     let core = core_affinity::get_core_ids().and_then(|mut cores| cores.pop());
     if cfg!(target_os = "linux") && core.is_some_and(core_affinity::set_for_current) {
         return Ok(());
     }
-    Err("--no-checkpoints needs Linux, and leave to pin this process to one core".into())
+    Err(
+        "on the real clock, --no-checkpoints needs Linux and leave to pin this process to one core"
+            .into(),
+    )
 }
 
 /// Refuses a run that is too large, before it starts.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use flyball::runtime::Preemption;
 use flyball::{Builder, Periodic, checkpoint};
 use parking_lot::Mutex;
 
@@ -38,6 +39,10 @@ pub fn builder(clock: Clock, yielding: Yielding) -> Builder {
     };
     builder.worker_threads(1);
     builder.start_paused(clock == Clock::Virtual);
+    // The real clock keeps the default, so that FLYBALL_PREEMPT can be tried on it.
+    if (clock, yielding) == (Clock::Virtual, Yielding::Never) {
+        builder.preemption(Preemption::Polls);
+    }
     builder
 }
 

@@ -82,6 +82,20 @@ fn the_executor_follows_the_linear_model_for_any_gains() {
 }
 
 #[test]
+fn tasks_that_never_yield_follow_the_linear_model_alike_in_every_run() {
+    let run = || json("response --clock virtual --no-checkpoints");
+    let report = run();
+    for key in ["round_error_percent", "task_error_percent"] {
+        let errors = column(&report["results"], key);
+        assert!(
+            errors.len() == 2 && errors.iter().all(|&error| error < 5.),
+            "{key} {errors:?}"
+        );
+    }
+    assert_eq!(report, run());
+}
+
+#[test]
 fn the_real_clock_accounts_for_every_release() {
     for mode in ["", " --no-checkpoints"] {
         let report = json(&format!("--test 4 --duration 20ms --tries 1{mode}"));

@@ -54,7 +54,6 @@ fn bad_options_are_refused_before_anything_runs() {
         ("--report tasks.toml", "must end in .html"),
         ("--report missing/report.html", "directory does not exist"),
         ("response --k-pi 2.5", "k_pi is 2.5"),
-        ("--no-checkpoints --clock virtual", "needs --clock real"),
         ("run missing.toml", "cannot read missing.toml"),
     ] {
         let message = refusal(command_line);
