@@ -28,6 +28,9 @@ pub(crate) const LEAST_TURN: Nanos = 10 * MICROSECOND;
 /// runs before it is preempted, which costs a fifth of that.
 pub const SLICE: Nanos = 100 * MICROSECOND;
 
+/// A preempted poll with less budget left than this waits, rather than overrun by most of a slice.
+pub(crate) const LEAST_SLICE: f32 = SLICE as f32 / 2.0;
+
 /// After a poll of this length, or this far into its first, a task waits behind the short ones.
 pub const LONG_POLL: f32 = (2 * SLICE) as f32;
 
@@ -65,7 +68,7 @@ pub(crate) const LONGEST_WAIT_BEHIND_JOBS: Nanos = 100 * MILLISECOND;
 /// at once, what they could gain on any other is under two points.
 pub(crate) const MOST_INHERITANCES: usize = 64;
 
-/// More new tasks than this from one poll are a flood, whose rest waits behind the long polls.
+/// More new tasks than this from one poll are a flood, which waits behind the long polls.
 pub(crate) const FLOOD: u32 = 16;
 
 /// More tasks than this that arrive in one poll enter at once, so that they are not stored twice.

@@ -123,7 +123,7 @@ fn the_holder_is_lent_time(cores: f64, with_lock: fn(&mut dyn FnMut())) {
         let waiter = runtime.spawn(async move {
             flag.raise();
             // A worker takes over from a poll that blocks at once only after a long one.
-            spin(Duration::from_millis(1));
+            spin(Duration::from_millis(5));
             with_lock(&mut || ());
         });
         runtime.block_on(waiter).unwrap();

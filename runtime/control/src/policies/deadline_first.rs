@@ -16,7 +16,10 @@ pub struct DeadlineFirst<P> {
     /// Keyed by due time, release and id, so that a tie never preempts the job that is running.
     jobs: BinaryHeap<Keyed<(Nanos, Nanos, u64), P>>,
     lists: [VecDeque<P>; LONG + 1],
-    listed: usize,
+    /// A bit for each list that is not empty.
+    filled: u8,
+    /// Whether any phase may be under way.
+    is_contended: bool,
     /// Between each list and all those after it.
     phases: [Phase; LONG + 1],
 }
@@ -34,7 +37,8 @@ impl<P> Default for DeadlineFirst<P> {
         Self {
             jobs: BinaryHeap::new(),
             lists: Default::default(),
-            listed: 0,
+            filled: 0,
+            is_contended: false,
             phases: Default::default(),
         }
     }
@@ -43,12 +47,27 @@ impl<P> Default for DeadlineFirst<P> {
 impl<P: Process> DeadlineFirst<P> {
     #[inline]
     pub(crate) fn has_woken(&self) -> bool {
-        !self.lists[WOKEN].is_empty()
+        self.filled & 1 << WOKEN != 0
     }
 
     /// Frees the memory that a burst has left.
     pub fn shrink_to_fit(&mut self) {
         self.lists.iter_mut().for_each(VecDeque::shrink_to_fit);
+    }
+
+    #[inline(never)]
+    fn choose_list(&mut self, now: Nanos) -> usize {
+        self.is_contended = self.filled.count_ones() > 1;
+        for (list, phase) in self.phases.iter_mut().enumerate() {
+            let (is_filled, is_last) = (self.filled >> list & 1 == 1, self.filled >> list <= 1);
+            if !is_filled || is_last {
+                phase.polls = 0;
+            }
+            if is_filled && (is_last || !phase.serves_the_rest(now)) {
+                return list;
+            }
+        }
+        self.lists.len()
     }
 
     #[inline(never)]
@@ -88,7 +107,7 @@ impl<P: Process> Psc<P> for DeadlineFirst<P> {
             (Arrival::Woken, Pace::Short) => WOKEN,
             (_, Pace::Short) => SHORT,
         };
-        self.listed += 1;
+        self.filled |= 1 << list;
         if arrival == Arrival::Interrupted {
             self.lists[list].push_front(process);
         } else {
@@ -101,20 +120,14 @@ impl<P: Process> Psc<P> for DeadlineFirst<P> {
         if !self.jobs.is_empty() {
             return self.pop_job();
         }
-        let mut rest = self.listed;
-        for (list, phase) in self.lists.iter_mut().zip(&mut self.phases) {
-            rest -= list.len();
-            if list.is_empty() || rest == 0 {
-                phase.polls = 0;
-            } else if phase.serves_the_rest(now) {
-                continue;
-            }
-            if let Some(process) = list.pop_front() {
-                self.listed -= 1;
-                return Some(process);
-            }
+        let mut list = self.filled.trailing_zeros() as usize;
+        if self.is_contended || self.filled & self.filled.wrapping_sub(1) != 0 {
+            list = self.choose_list(now);
         }
-        None
+        let processes = self.lists.get_mut(list)?;
+        let process = processes.pop_front();
+        self.filled &= !(u8::from(processes.is_empty()) << list);
+        process
     }
 
     fn honours_reservations(&self) -> bool {
@@ -129,7 +142,7 @@ impl<P: Process> Psc<P> for DeadlineFirst<P> {
         _: Nanos,
     ) {
         let first = taken.len();
-        for list in &mut self.lists {
+        for (index, list) in self.lists.iter_mut().enumerate() {
             let (mut unseen, mut kept) = (list.len(), 0);
             while unseen > 0 && taken.len() - first < limit {
                 unseen -= 1;
@@ -141,7 +154,7 @@ impl<P: Process> Psc<P> for DeadlineFirst<P> {
                 }
             }
             list.rotate_right(kept);
+            self.filled &= !(u8::from(list.is_empty()) << index);
         }
-        self.listed -= taken.len() - first;
     }
 }

@@ -1,6 +1,6 @@
 //! What the scheduler remembers about one process.
 
-use crate::tuning::MAX_BALANCE;
+use crate::tuning::{LEAST_SLICE, MAX_BALANCE};
 use crate::{Nanos, Pace, Process};
 
 /// A process that has an [`Account`].
@@ -37,6 +37,8 @@ pub struct Account {
     /// Whether it has woken and not been polled since.
     pub(super) woken: bool,
     pub(super) is_unfinished: bool,
+    /// Whether it spawned a flood in its last poll, and then slept.
+    pub(super) has_flooded: bool,
     pub(super) pace: Pace,
 }
 
@@ -85,6 +87,13 @@ impl Account {
     pub(super) fn debit(&mut self, used: f64) {
         self.credit -= used;
         self.left -= used as f32;
+    }
+
+    /// Gives up a budget that is too small for a slice. The credit keeps it for a later round.
+    pub(super) fn drop_sliver(&mut self) {
+        if self.left < LEAST_SLICE {
+            self.left = self.left.min(0.0);
+        }
     }
 
     #[inline]

@@ -1,13 +1,16 @@
 //! How a task that has become runnable finds its place.
 
 use super::{Entry, Group, Scheduler, Task};
-use crate::tuning::{FLOOD, MOST_ARRIVALS};
+use crate::tuning::{FLOOD, MOST_ARRIVALS, PHASE};
 use crate::{Arrival, Nanos, Pace, Psc};
 
 impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     /// Adds a runnable task, whose lane must be open.
     #[inline(always)]
     pub fn push(&mut self, task: T, entry: Entry, now: Nanos) {
+        self.spawned = self
+            .spawned
+            .saturating_add(u32::from(entry == Entry::Spawned));
         if self.is_running {
             if self.arrivals.len() == MOST_ARRIVALS {
                 self.admit_arrivals(now);
@@ -15,6 +18,14 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             self.arrivals.push_back((task, entry));
         } else {
             self.admit(task, entry, now);
+        }
+    }
+
+    /// Says between polls that so many new tasks are about to be added. If they are a flood, the
+    /// first are then part of it too, and all start in order.
+    pub fn expect_spawns(&mut self, count: usize) {
+        if self.spawned as usize + count > FLOOD as usize {
+            self.spawned = FLOOD;
         }
     }
 
@@ -59,12 +70,12 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         }
         let account = task.account();
         if entry == Entry::Woken {
-            account.pace = Pace::Short;
+            let is_behind = std::mem::take(&mut account.has_flooded) && now < account.since + PHASE;
+            account.pace = if is_behind { Pace::Long } else { Pace::Short };
         } else if entry == Entry::Spawned && !is_periodic {
             if let Some(inherited) = lane.inheritances.pop() {
                 (*account, entry) = (inherited, Entry::Woken);
             }
-            self.spawned = self.spawned.saturating_add(1);
             account.pace = if self.spawned > FLOOD {
                 Pace::Long
             } else if lane.tasks.is_preemptive {

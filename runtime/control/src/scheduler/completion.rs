@@ -73,9 +73,13 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         while let Some((task, entry)) = self.arrivals.pop_front() {
             self.admit_inline(task, entry, now);
         }
-        if outcome == Outcome::Yielded && self.spawned > FLOOD {
-            // A yield goes behind all that the poll has spawned.
-            task.account().pace = Pace::Long;
+        if self.spawned > FLOOD {
+            // It goes behind all that it has spawned, if it yields or one of them wakes it.
+            let account = task.account();
+            account.has_flooded = outcome == Outcome::Blocked;
+            if outcome == Outcome::Yielded {
+                account.pace = Pace::Long;
+            }
         }
         arrival
     }
@@ -94,6 +98,9 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         let mut left = None;
         match arrival {
             Some(arrival) if task.account().is_unfinished => {
+                self.current
+                    .iter_mut()
+                    .for_each(|it| it.account.drop_sliver());
                 lane.tasks.requeue_preempted(task, pace, arrival, now)
             }
             Some(arrival) => lane.tasks.requeue(task, arrival, now),

@@ -209,7 +209,9 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
         arrival: Arrival,
         now: Nanos,
     ) {
-        let is_long = process.account().pace == Pace::Long;
+        let account = process.account();
+        account.drop_sliver();
+        let is_long = account.pace == Pace::Long;
         if self.overdraft.is_some() && pace != Pace::Long && is_long {
             // It went ahead as a light poll. The older long ones now go first.
             self.requeue(process, Arrival::Yielded, now);

@@ -34,7 +34,9 @@ pub use reservation::Reservation;
 pub use survey::LaneReport;
 
 use crate::policies::{Cascade, DeadlineFirst, EveryRound};
-use crate::tuning::{LEAST_SHARE, LEAST_TURN, LONG_WAKE, LONGEST_WAIT_BEHIND_JOBS, SLICE};
+use crate::tuning::{
+    LEAST_SHARE, LEAST_SLICE, LEAST_TURN, LONG_POLL, LONG_WAKE, LONGEST_WAIT_BEHIND_JOBS, SLICE,
+};
 use crate::{Arrival, Bcc, Intervention, Nanos, Pace, Psc, Round};
 
 #[derive(Clone, Copy, Default)]
@@ -227,18 +229,28 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             self.running.budget = lane.tasks.rest_of_round() + SLICE as f32;
         }
         let account = task.account();
-        if self.running.is_in_round() && lane.tasks.has_overdraft() && account.pace == Pace::Short {
-            self.running.budget = self
-                .running
-                .budget
-                .max(LONG_WAKE - account.last_poll + SLICE as f32);
+        if self.running.is_in_round() && lane.tasks.has_overdraft() && account.pace != Pace::Long {
+            // One slice should tell whether it is long.
+            let long = if account.pace == Pace::New {
+                LONG_POLL
+            } else {
+                LONG_WAKE
+            };
+            self.running.budget = long - account.last_poll + SLICE as f32 / 2.0;
+        }
+        if self.running.is_in_round() && self.jobs_waiting == 0 && lane.tasks.len() == 1 {
+            // Alone in its lane, it has only its group's budget to keep to.
+            self.running.budget = f32::INFINITY;
         }
         if lane.limit.is_some() {
             self.running.budget = self.running.budget.min(self.target as f32);
         } else if !has_rivals && lane.group.limit().is_none() {
             return Nanos::MAX;
         }
-        self.slot_end(start).max(start + SLICE)
+        match self.slot_end(start) {
+            end if end < start + LEAST_SLICE as Nanos => start + SLICE,
+            end => end,
+        }
     }
 
     /// Chooses the task to poll. [`complete`](Self::complete) or [`abandon`](Self::abandon) must

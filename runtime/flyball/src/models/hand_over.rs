@@ -54,8 +54,9 @@ where
 fn hand_over_against_the_returning_poll() {
     explore(Three, [false, true], || {
         changes_thread(|| async {
+            let sibling = crate::spawn(async { thread::current().id() });
             yield_now().await;
-            thread::current().id()
+            sibling.await.unwrap()
         })
     });
 }

@@ -8,7 +8,13 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::compiler_fence;
 
 thread_local! {
-    static LOCKS_HELD: Cell<u32> = const { Cell::new(0) };
+    static LOCKS_HELD: Cell<i32> = const { Cell::new(0) };
+}
+
+/// `LocalKey::set` and `with` are not always inlined, and this is on the poll path.
+#[inline(always)]
+fn count(change: i32) {
+    let _ = LOCKS_HELD.try_with(|held| held.set(held.get() + change));
 }
 
 /// Whether this thread holds one of the runtime's locks. A signal handler may ask.
@@ -31,7 +37,7 @@ pub(crate) struct Unstoppable(PhantomData<*mut ()>);
 impl Unstoppable {
     #[inline(always)]
     pub(crate) fn new() -> Self {
-        LOCKS_HELD.set(LOCKS_HELD.get() + 1);
+        count(1);
         compiler_fence(SeqCst);
         Self(PhantomData)
     }
@@ -52,7 +58,7 @@ impl Drop for Unstoppable {
     #[inline(always)]
     fn drop(&mut self) {
         compiler_fence(SeqCst);
-        LOCKS_HELD.set(LOCKS_HELD.get() - 1);
+        count(-1);
     }
 }
 

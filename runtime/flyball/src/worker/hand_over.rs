@@ -30,10 +30,14 @@ use crate::sys::alarm::Alarm;
 use crate::sys::poll_thread::{PollThread, Standing};
 use crate::sys::sync::SpinGuard;
 
-/// Being alert costs a timer for every slice of work. So a long poll makes a worker alert for this
-/// many times its own length, up to a bound: polls that take a thousandth of the time keep it so.
-const ALERT_FACTOR: Nanos = 1000;
-const LONGEST_ALERT: Nanos = 1_000_000_000;
+/// Being alert costs a timer for every slice of work, so it takes polls of this length.
+pub(super) const ALERTING_POLL: Nanos = 3 * SLICE;
+
+/// Each adds this many times its length to the alert, so polls that take a hundredth of the time
+/// keep it up. The first millisecond of them does not count, which leaves out a stray one.
+const ALERT_FACTOR: Nanos = 100;
+const ALERT_THRESHOLD: Nanos = ALERT_FACTOR * 1_000_000;
+const LONGEST_ALERT: Nanos = 2_000_000_000;
 
 /// A busy worker goes back to its home thread once it has had no long poll for this long. Doing so
 /// between any two would double the changes of thread.
@@ -97,8 +101,9 @@ impl Watch {
         time.saturating_sub(off_cpu)
     }
 
-    pub(super) fn note_computation(&mut self, cpu: Nanos, now: Nanos) {
-        if cpu >= SLICE {
+    /// Notes `cpu` more of a poll that has computed for `total`.
+    pub(super) fn note_computation(&mut self, cpu: Nanos, total: Nanos, now: Nanos) {
+        if total >= ALERTING_POLL {
             let until = self.alert_until.max(now) + cpu.min(LONGEST_ALERT) * ALERT_FACTOR;
             self.alert_until = until.min(now + LONGEST_ALERT);
             self.calm_from = now + CALM;
@@ -144,7 +149,7 @@ impl Watch {
 
     #[inline]
     pub(super) fn is_alert(&self, now: Nanos) -> bool {
-        now < self.alert_until
+        now + ALERT_THRESHOLD < self.alert_until
     }
 }
 

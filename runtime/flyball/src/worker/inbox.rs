@@ -103,6 +103,10 @@ impl Workers {
             let spare = std::mem::take(&mut inbox.spare);
             std::mem::replace(&mut inbox.entries, spare)
         };
+        let is_new = |(_, reason): &&(_, Reason)| matches!(reason, Reason::Spawned(..));
+        state
+            .scheduler
+            .expect_spawns(entries.iter().filter(is_new).count());
         for (mut task, reason) in entries.drain(..) {
             match reason {
                 Reason::Spawned(reference, group) => {

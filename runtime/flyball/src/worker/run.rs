@@ -364,7 +364,7 @@ impl Lease {
         }
         let cpu = state.watch.cpu_within(used, now);
         if workers.preempts() {
-            state.watch.note_computation(cpu, now);
+            state.watch.note_computation(cpu, cpu, now);
         }
         state.price(workers, cpu, used)
     }

@@ -143,7 +143,7 @@ impl Lease {
         }
 
         record.add(slice.cpu.max(slice.wall));
-        state.watch.note_computation(slice.cpu, now);
+        state.watch.note_computation(slice.cpu, record.ran, now);
         if let Some(outcome) = state.end_poll(workers, &mut task, poll, &mut record, now) {
             if let Some(task) = state.charge(task, slice.cpu, outcome, now) {
                 state.settle(task, outcome, now);

@@ -7,6 +7,7 @@ use flyball_control::tuning::SLICE;
 use flyball_control::{Nanos, nanos};
 
 use super::detached::Place;
+use super::hand_over::ALERTING_POLL;
 use super::{Stall, Workers};
 use crate::sys::signal::Signal;
 use crate::sys::sync::{AtomicBool, keep_order};
@@ -113,8 +114,8 @@ impl Workers {
         } else {
             0
         };
-        state.watch.note_computation(cpu, now);
-        if cpu < SLICE && !is_announced {
+        state.watch.note_computation(cpu, cpu, now);
+        if cpu < ALERTING_POLL.min(threshold) && !is_announced {
             if age < threshold {
                 return Some(threshold - age);
             }

@@ -147,3 +147,40 @@ fn a_flood_of_new_tasks_does_not_delay_a_light_one() {
     });
     assert!(lateness <= us(50), "{lateness:?}");
 }
+
+#[test]
+fn a_flood_starts_in_order() {
+    let runtime = paused().build().unwrap();
+    let (started, order) = std::sync::mpsc::channel();
+    let flood = || {
+        let task = |index| {
+            let started = started.clone();
+            runtime.spawn(async move { (time::consume(us(200)), started.send(index)) })
+        };
+        futures::future::join_all((0..50).map(task))
+    };
+    runtime.block_on(flood());
+    assert!(order.try_iter().eq(0..50));
+    runtime.block_on(async { flood().await });
+    assert!(order.try_iter().eq(0..50));
+}
+
+#[test]
+fn a_parent_that_joins_its_flood_is_not_polled_for_each_child() {
+    let polls = run(async {
+        let parent = spawn(async {
+            for child in Vec::from_iter((0..100).map(|_| spawn(async {}))) {
+                child.await.unwrap();
+            }
+            let tasks = flyball::Handle::current().snapshot().tasks;
+            tasks
+                .iter()
+                .find(|it| it.name.is_none())
+                .unwrap()
+                .polls
+                .count
+        });
+        parent.await.unwrap()
+    });
+    assert_eq!(polls, 1);
+}

@@ -140,7 +140,7 @@ fn equal_heavy_requests_finish_one_after_another() {
         };
         JoinSet::from_iter((0..4).map(request)).join_all().await
     });
-    assert_eq!(ends, [6, 10, 15, 20]);
+    assert_eq!(ends, [5, 10, 15, 20]);
 }
 
 /// Without the allowance for a task that has woken, it would wait for all the heavy polls.
