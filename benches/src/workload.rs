@@ -22,6 +22,15 @@ pub enum Workload {
 }
 
 impl Workload {
+    /// The workloads that measure the executor alone, and that the headline figure covers.
+    pub const HEADLINE: [Self; 5] = [
+        Self::Spawn,
+        Self::Yield,
+        Self::Chain,
+        Self::PingPong,
+        Self::Timeout,
+    ];
+
     /// How many operations one run performs: enough to take a few milliseconds.
     pub const fn operations(self) -> usize {
         match self {

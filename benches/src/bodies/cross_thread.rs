@@ -14,12 +14,11 @@ use crate::Workload;
 const BLOCKING_BATCH: usize = 100;
 
 /// Runs any workload once.
-pub async fn run(workload: Workload) -> Duration {
-    let operations = workload.operations();
+pub async fn run(workload: Workload, operations: usize) -> Duration {
     match workload {
         Workload::SpawnOutside => spawn_from_outside(operations).await,
         Workload::SpawnBlocking => timed(operations, blocking_jobs(operations)).await,
-        _ => same_thread::run(workload).await,
+        _ => same_thread::run(workload, operations).await,
     }
 }
 

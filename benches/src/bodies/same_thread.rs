@@ -21,8 +21,7 @@ const MESSAGE_BYTES: usize = 64;
 const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Runs `workload` once, and checks that every operation was done.
-pub async fn run(workload: Workload) -> Duration {
-    let operations = workload.operations();
+pub async fn run(workload: Workload, operations: usize) -> Duration {
     match workload {
         Workload::Spawn => timed(operations, spawn_and_join(operations)).await,
         Workload::Yield => timed(operations, shared(operations, yields)).await,

@@ -8,14 +8,6 @@ use crate::samples::{Samples, geometric_mean};
 use crate::{Selection, chosen};
 
 const PAIRS: usize = 31;
-/// The workloads that measure the executor alone, and that the headline figure covers.
-const HEADLINE: [Workload; 5] = [
-    Workload::Spawn,
-    Workload::Yield,
-    Workload::Chain,
-    Workload::PingPong,
-    Workload::Timeout,
-];
 const MEAN_OVER_TOKIO: Bound = Bound::AtMost(0.67);
 const WORST_OVER_TOKIO: Bound = Bound::AtMost(1.0);
 const OVER_FASTEST_PEER: Bound = Bound::AtMost(1.5);
@@ -89,7 +81,7 @@ fn ratio_columns(runtimes: &[Runtime]) -> Vec<(Runtime, Runtime)> {
 }
 
 fn targets(rows: &[Row], runtimes: &[Runtime]) -> Vec<Target> {
-    let headline = || rows.iter().filter(|row| HEADLINE.contains(&row.workload));
+    let headline = || rows.iter().filter(|row| Workload::HEADLINE.contains(&row.workload));
     let over_tokio = |runtime| {
         headline().filter_map(move |row| Some((row, row.nanos.ratio(runtime, Runtime::Tokio)?)))
     };

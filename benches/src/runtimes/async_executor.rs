@@ -48,8 +48,8 @@ impl Pool {
 }
 
 impl Runner for Pool {
-    fn run(&mut self, workload: Workload) -> Duration {
-        let task = self.executor.spawn(cross_thread::run(workload));
+    fn run_sized(&mut self, workload: Workload, operations: usize) -> Duration {
+        let task = self.executor.spawn(cross_thread::run(workload, operations));
         if self.workers.is_empty() {
             work(&self.executor, task)
         } else {

@@ -56,7 +56,12 @@ impl Flavor {
 /// A running executor.
 pub trait Runner {
     /// Runs `workload` once in a spawned task, and returns how long it took.
-    fn run(&mut self, workload: Workload) -> Duration;
+    fn run(&mut self, workload: Workload) -> Duration {
+        self.run_sized(workload, workload.operations())
+    }
+
+    /// The same for a multiple of the workload's usual number of operations.
+    fn run_sized(&mut self, workload: Workload, operations: usize) -> Duration;
 }
 
 /// Measurements that only Flyball and tokio take part in.

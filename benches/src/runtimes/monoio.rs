@@ -21,16 +21,16 @@ impl<F: Future + 'static> Spawnable for F {}
 /// Holds a closure, because the type of monoio's runtime differs between platforms.
 struct Monoio<F>(F);
 
-impl<F: FnMut(Workload) -> Duration> Runner for Monoio<F> {
-    fn run(&mut self, workload: Workload) -> Duration {
-        self.0(workload)
+impl<F: FnMut(Workload, usize) -> Duration> Runner for Monoio<F> {
+    fn run_sized(&mut self, workload: Workload, operations: usize) -> Duration {
+        self.0(workload, operations)
     }
 }
 
 pub fn start() -> io::Result<impl Runner> {
     let mut runtime = RuntimeBuilder::<FusionDriver>::new().enable_all().build()?;
-    Ok(Monoio(move |workload| {
-        runtime.block_on(async { spawn(same_thread::run(workload)).await })
+    Ok(Monoio(move |workload, operations| {
+        runtime.block_on(async { spawn(same_thread::run(workload, operations)).await })
     }))
 }
 

@@ -41,8 +41,8 @@ impl Started {
 }
 
 impl Runner for Started {
-    fn run(&mut self, workload: Workload) -> Duration {
-        self.in_task(cross_thread::run(workload))
+    fn run_sized(&mut self, workload: Workload, operations: usize) -> Duration {
+        self.in_task(cross_thread::run(workload, operations))
     }
 }
 
