@@ -10,7 +10,7 @@ mod workload;
 
 pub use crowd::{Crowd, CrowdPolls};
 pub use round::{ROUND_SIZES, Regulator, RoundCost, Rounds};
-pub use runtimes::{Flavor, Probes, Runner, Runtime};
+pub use runtimes::{Flavor, Probes, Runner, Runtime, Usage};
 pub use workload::Workload;
 
 /// Implements `Display` with the names that the command line takes.

@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, ensure};
 use flyball_benches::{Runtime, Workload};
 
-use crate::markdown::{self, Bound, Target, figure, print_header, print_row};
+use crate::markdown::{self, figure, print_header, print_row};
 use crate::samples::{Samples, geometric_mean};
 use crate::{Selection, chosen};
 
@@ -22,8 +22,6 @@ const FEW_TURNS: Turns = Turns {
     processes: 5,
     in_each: 1,
 };
-/// "No dearer", with room for what moving code about does.
-const OVER_OTHER: Bound = Bound::AtMost(1.03);
 /// What marks a column's heading as a cost.
 const UNITS: [&str; 3] = [", ns", ", µs", " bytes "];
 
@@ -76,7 +74,7 @@ struct Cost {
     value: f64,
 }
 
-pub fn report(selection: &Selection, options: &Options) -> Result<Vec<Target>> {
+pub fn report(selection: &Selection, options: &Options) -> Result<()> {
     use Build::{Other, OtherAgain, This};
 
     ensure!(
@@ -107,12 +105,20 @@ pub fn report(selection: &Selection, options: &Options) -> Result<Vec<Target>> {
             let costs = runs.map(|values| values[index]);
             let (ratio, again) = (costs.ratio(This, Other), costs.ratio(OtherAgain, Other));
             let figures = [costs.median(This), costs.median(Other), ratio, again].map(figure);
-            print_row(&Vec::from_iter([name.clone()].into_iter().chain(figures)));
-            ratios.extend(ratio.map(|ratio| (name, ratio)));
+            print_row(&Vec::from_iter([name].into_iter().chain(figures)));
+            ratios.extend(ratio);
             noise.extend(again);
         }
     }
-    Ok(targets(ratios, &noise))
+    if ratios.len() > 1 {
+        println!(
+            "\nThe geometric mean of this / other in these {} costs is {} (noise: {}).",
+            ratios.len(),
+            figure(geometric_mean(&ratios)),
+            figure(geometric_mean(&noise)),
+        );
+    }
+    Ok(())
 }
 
 /// As few rows in each command as its filters allow, so that a pair is close in time.
@@ -180,26 +186,6 @@ fn values(costs: &[Cost], names: &[String]) -> Result<Vec<f64>> {
     names.iter().map(value).collect()
 }
 
-fn targets(ratios: Vec<(String, f64)>, noise: &[f64]) -> Vec<Target> {
-    let mean = Target::new(
-        format!(
-            "this / other, geometric mean of {} costs (noise: {})",
-            ratios.len(),
-            figure(geometric_mean(noise))
-        ),
-        geometric_mean(&Vec::from_iter(ratios.iter().map(|(_, ratio)| *ratio))),
-        OVER_OTHER,
-    );
-    let worst = ratios.into_iter().max_by(|a, b| a.1.total_cmp(&b.1));
-    let worst = worst.and_then(|(name, ratio)| {
-        let distances = noise.iter().map(|ratio| ratio.max(ratio.recip()));
-        let noise = figure(distances.reduce(f64::max));
-        let what = format!("the worst of them, {name} (worst noise: {noise})");
-        Target::new(what, Some(ratio), OVER_OTHER)
-    });
-    mean.into_iter().chain(worst).collect()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -212,11 +198,11 @@ mod tests {
 | 1000 | one-worker | 44.2 | – | 99.7 |
 | 10 tasks | two-workers | 107 | – | 100 |
 
-### Targets
+### Another table
 
-| what | target | measured | result |
-|---|---|---|---|
-| a poll | ≤ 1.00 | 0.84 | met |
+| workload | flyball, ns |
+|---|---|
+| yield | 60.2 |
 ";
 
     #[test]

@@ -3,22 +3,18 @@
 use anyhow::{Result, ensure};
 use flyball_benches::{Flavor, Runtime, Workload};
 
-use crate::markdown::{Bound, Target, figure, print_header, print_row};
+use crate::markdown::{figure, print_header, print_row};
 use crate::samples::{Samples, geometric_mean};
 use crate::{Selection, chosen};
 
 const PAIRS: usize = 31;
-const MEAN_OVER_TOKIO: Bound = Bound::AtMost(0.67);
-const WORST_OVER_TOKIO: Bound = Bound::AtMost(1.0);
-const OVER_FASTEST_PEER: Bound = Bound::AtMost(1.5);
 
 struct Row {
     workload: Workload,
-    flavor: Flavor,
     nanos: Samples<Runtime>,
 }
 
-pub fn report(selection: &Selection, workloads: &[Workload]) -> Result<Vec<Target>> {
+pub fn report(selection: &Selection, workloads: &[Workload]) -> Result<()> {
     let runtimes = selection.runtimes();
     let ratios = ratio_columns(&runtimes);
     let timed = || runtimes.iter().filter(|&&one| one != Runtime::TokioAgain);
@@ -46,18 +42,15 @@ pub fn report(selection: &Selection, workloads: &[Workload]) -> Result<Vec<Targe
             cells.extend(timed().map(|&runtime| figure(nanos.median(runtime))));
             cells.extend(ratios.iter().map(|&(a, b)| figure(nanos.ratio(a, b))));
             print_row(&cells);
-            rows.push(Row {
-                workload,
-                flavor,
-                nanos,
-            });
+            rows.push(Row { workload, nanos });
         }
     }
     ensure!(
         !rows.is_empty(),
         "no chosen executor runs these workloads on these flavors"
     );
-    Ok(targets(&rows, &runtimes))
+    print_means(&rows);
+    Ok(())
 }
 
 /// Each sample has an executor to itself, so that no other's threads or lucky layout affect it.
@@ -80,37 +73,18 @@ fn ratio_columns(runtimes: &[Runtime]) -> Vec<(Runtime, Runtime)> {
         .collect()
 }
 
-fn targets(rows: &[Row], runtimes: &[Runtime]) -> Vec<Target> {
-    let headline = || rows.iter().filter(|row| Workload::HEADLINE.contains(&row.workload));
+fn print_means(rows: &[Row]) {
     let over_tokio = |runtime| {
-        headline().filter_map(move |row| Some((row, row.nanos.ratio(runtime, Runtime::Tokio)?)))
+        let headline = (rows.iter()).filter(|row| Workload::HEADLINE.contains(&row.workload));
+        Vec::from_iter(headline.filter_map(|row| row.nanos.ratio(runtime, Runtime::Tokio)))
     };
-    let mean = |runtime| geometric_mean(&Vec::from_iter(over_tokio(runtime).map(|pair| pair.1)));
-
-    let mut targets = Vec::new();
-    let what = format!(
-        "flyball / tokio, geometric mean of {} rows from spawn to timeout (noise: {})",
-        headline().count(),
-        figure(mean(Runtime::TokioAgain)),
-    );
-    targets.extend(Target::new(what, mean(Runtime::Flyball), MEAN_OVER_TOKIO));
-    if let Some((row, ratio)) = over_tokio(Runtime::Flyball).max_by(|a, b| a.1.total_cmp(&b.1)) {
-        let what = format!("the worst of those rows: {}, {}", row.workload, row.flavor);
-        targets.extend(Target::new(what, Some(ratio), WORST_OVER_TOKIO));
+    let ratios = over_tokio(Runtime::Flyball);
+    if ratios.len() > 1 {
+        println!(
+            "\nThe geometric mean of flyball / tokio in the {} rows from spawn to timeout is {} (noise: {}).",
+            ratios.len(),
+            figure(geometric_mean(&ratios)),
+            figure(geometric_mean(&over_tokio(Runtime::TokioAgain))),
+        );
     }
-    for row in rows {
-        let covered = matches!(row.workload, Workload::Spawn | Workload::Yield);
-        let fastest = peers(runtimes)
-            .filter_map(|peer| Some((peer, row.nanos.ratio(Runtime::Flyball, peer)?)))
-            .max_by(|a, b| a.1.total_cmp(&b.1));
-        if let Some((peer, ratio)) = fastest
-            && covered
-            && row.flavor == Flavor::CurrentThread
-        {
-            let workload = row.workload;
-            let what = format!("{workload} on one thread: flyball / the fastest peer, {peer}");
-            targets.extend(Target::new(what, Some(ratio), OVER_FASTEST_PEER));
-        }
-    }
-    targets
 }

@@ -1,8 +1,9 @@
-//! Measures Flyball beside its peers, and prints each figure beside its target as Markdown.
+//! Measures Flyball beside its peers, and prints the figures as Markdown.
 
 mod against;
 mod compare;
 mod http;
+mod idle;
 mod markdown;
 mod memory;
 mod round;
@@ -16,9 +17,7 @@ use anyhow::{Result, ensure};
 use clap::{Args, Parser, Subcommand, ValueEnum};
 use flyball_benches::{Flavor, Runtime, Workload};
 
-use markdown::Target;
-
-/// Measures Flyball beside its peers, and prints each figure beside its target as Markdown.
+/// Measures Flyball beside its peers, and prints the figures as Markdown.
 #[derive(Parser)]
 struct Cli {
     #[command(subcommand)]
@@ -37,14 +36,16 @@ enum Command {
         #[arg(short, long, value_delimiter = ',')]
         workload: Vec<Workload>,
     },
-    /// An axum server's throughput on 64 connections.
-    Hello,
+    /// An axum server's throughput on 64 connections, and on one.
+    Hello(http::Servers),
     /// An axum server's latency, alone and beside CPU-heavy tasks.
     Latency(http::LatencyOptions),
     /// An axum server's latency beside seven shapes of heavy work, and what becomes of that work.
     Service(http::ServiceOptions),
     /// How late a 300 µs sleep ends.
     Sleep,
+    /// How often the threads of a mostly idle program wake.
+    Idle,
     /// The memory of a million parked tasks.
     Memory,
     /// The cost of a poll among 100,000 tasks or 1,000 groups.
@@ -103,18 +104,16 @@ fn chosen<T: ValueEnum + PartialEq>(filter: &[T]) -> Vec<T> {
         .collect()
 }
 
-fn measure_all(selection: &Selection) -> Result<Vec<Target>> {
-    let targets = [
-        compare::report(selection, &[])?,
-        http::report_hello(selection)?,
-        http::report_latency(selection, &http::LatencyOptions::default())?,
-        http::report_service(selection, &http::ServiceOptions::default())?,
-        sleep::report(selection)?,
-        memory::report(selection)?,
-        scale::report(selection)?,
-        round::report(selection)?,
-    ];
-    Ok(targets.into_iter().flatten().collect())
+fn measure_all(selection: &Selection) -> Result<()> {
+    compare::report(selection, &[])?;
+    http::report_hello(selection, &http::Servers::default())?;
+    http::report_latency(selection, &http::LatencyOptions::default())?;
+    http::report_service(selection, &http::ServiceOptions::default())?;
+    sleep::report(selection)?;
+    idle::report(selection)?;
+    memory::report(selection)?;
+    scale::report(selection)?;
+    round::report(selection)
 }
 
 fn main() -> Result<()> {
@@ -122,19 +121,18 @@ fn main() -> Result<()> {
     if cfg!(debug_assertions) {
         eprintln!("warning: figures from a debug build mean nothing; pass --release to cargo");
     }
-    let targets = match command {
-        Command::All => measure_all(&selection)?,
-        Command::Compare { workload } => compare::report(&selection, &workload)?,
-        Command::Hello => http::report_hello(&selection)?,
-        Command::Latency(options) => http::report_latency(&selection, &options)?,
-        Command::Service(options) => http::report_service(&selection, &options)?,
-        Command::Sleep => sleep::report(&selection)?,
-        Command::Memory => memory::report(&selection)?,
-        Command::Scale => scale::report(&selection)?,
-        Command::Round => round::report(&selection)?,
-        Command::Against(options) => against::report(&selection, &options)?,
-        Command::Park { executor, threads } => return memory::park(executor, threads),
-    };
-    markdown::print_targets(&targets);
-    Ok(())
+    match command {
+        Command::All => measure_all(&selection),
+        Command::Compare { workload } => compare::report(&selection, &workload),
+        Command::Hello(servers) => http::report_hello(&selection, &servers),
+        Command::Latency(options) => http::report_latency(&selection, &options),
+        Command::Service(options) => http::report_service(&selection, &options),
+        Command::Sleep => sleep::report(&selection),
+        Command::Idle => idle::report(&selection),
+        Command::Memory => memory::report(&selection),
+        Command::Scale => scale::report(&selection),
+        Command::Round => round::report(&selection),
+        Command::Against(options) => against::report(&selection, &options),
+        Command::Park { executor, threads } => memory::park(executor, threads),
+    }
 }

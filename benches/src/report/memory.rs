@@ -7,28 +7,22 @@ use anyhow::{Result, ensure};
 use flyball_benches::{Flavor, Runtime};
 
 use crate::Selection;
-use crate::markdown::{Bound, Target, figure, print_header, print_row};
+use crate::markdown::{figure, print_header, print_row};
 
 const TASKS: usize = 1_000_000;
-const BYTES_EACH: Bound = Bound::AtMost(256.0);
 
-pub fn report(selection: &Selection) -> Result<Vec<Target>> {
+pub fn report(selection: &Selection) -> Result<()> {
     let mut runtimes = selection.flyball_and_tokio()?;
     runtimes.retain(|&runtime| runtime != Runtime::TokioAgain);
     let columns = ["flavor", "runtime", "resident bytes for each task"];
     print_header("A million parked tasks", columns);
-    let mut targets = Vec::new();
     for flavor in selection.flavors() {
         for &runtime in &runtimes {
             let bytes = in_fresh_process(runtime, flavor)?;
             print_row(&[flavor.to_string(), runtime.to_string(), figure(bytes)]);
-            if runtime == Runtime::Flyball {
-                let what = format!("bytes for each of a million parked tasks, {flavor}");
-                targets.extend(Target::new(what, Some(bytes), BYTES_EACH));
-            }
         }
     }
-    Ok(targets)
+    Ok(())
 }
 
 /// A heap that has been used before would take the tasks without growing.

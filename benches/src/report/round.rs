@@ -4,7 +4,7 @@ use anyhow::Result;
 use flyball_benches::{ROUND_SIZES, Rounds};
 
 use crate::Selection;
-use crate::markdown::{Bound, Target, figure, print_header, print_row};
+use crate::markdown::{figure, print_header, print_row};
 use crate::samples::Samples;
 
 const PAIRS: usize = 11;
@@ -12,10 +12,6 @@ const SLEEPERS: u32 = 1_000_000;
 const POLLS_A_TURN: u32 = 50_000;
 /// From this size on, a round's fixed cost is too small to hide growth.
 const REFERENCE_SIZE: u32 = 1_000;
-/// "Linear", with room for the tasks to outgrow the cache. A quadratic cost would give 100.
-const LARGEST_OVER_REFERENCE: Bound = Bound::AtMost(2.0);
-/// "Unchanged", with a tenth for noise.
-const WITH_OVER_WITHOUT: Bound = Bound::AtMost(1.1);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Entrant {
@@ -26,7 +22,7 @@ enum Entrant {
     Reference,
 }
 
-pub fn report(selection: &Selection) -> Result<Vec<Target>> {
+pub fn report(selection: &Selection) -> Result<()> {
     use Entrant::{Alone, AloneAgain, Reference, WithSleepers};
 
     let columns = [
@@ -34,12 +30,12 @@ pub fn report(selection: &Selection) -> Result<Vec<Target>> {
         "polls a round",
         "a round, ns",
         "for each poll, ns",
+        "over a poll among 1,000",
         "with a million sleepers / without",
         "noise: without / without",
     ];
     print_header("A round on the virtual clock", columns);
     let reference = Rounds::start(REFERENCE_SIZE, 0)?;
-    let (mut growth, mut with_sleepers) = (None, Vec::new());
     for tasks in ROUND_SIZES {
         let [alone, again, sleepers] = [0, 0, SLEEPERS].map(|count| Rounds::start(tasks, count));
         let (alone, again, sleepers) = (alone?, again?, sleepers?);
@@ -58,23 +54,10 @@ pub fn report(selection: &Selection) -> Result<Vec<Target>> {
             figure(costs.map(|cost| cost.polls).median(Alone)),
             figure(costs.map(|cost| cost.nanos).median(Alone)),
             figure(per_poll.median(Alone)),
+            figure(per_poll.ratio(Alone, Reference)),
             figure(per_poll.ratio(WithSleepers, Alone)),
             figure(per_poll.ratio(AloneAgain, Alone)),
         ]);
-        growth = per_poll.ratio(Alone, Reference);
-        with_sleepers.extend(per_poll.ratio(WithSleepers, Alone));
     }
-    let targets = [
-        Target::new(
-            "a round's cost for each poll, at 100,000 tasks / at 1,000",
-            growth,
-            LARGEST_OVER_REFERENCE,
-        ),
-        Target::new(
-            "a round's cost with a million sleepers / without, at the worst size",
-            with_sleepers.into_iter().reduce(f64::max),
-            WITH_OVER_WITHOUT,
-        ),
-    ];
-    Ok(targets.into_iter().flatten().collect())
+    Ok(())
 }

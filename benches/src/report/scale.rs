@@ -4,18 +4,17 @@ use anyhow::Result;
 use flyball_benches::{Crowd, Runtime};
 
 use crate::Selection;
-use crate::markdown::{Bound, Target, figure, print_header, print_row};
+use crate::markdown::{figure, print_header, print_row};
 use crate::samples::Samples;
 
 const PAIRS: usize = 5;
-const OVER_TOKIO: Bound = Bound::AtMost(1.0);
 const CROWDS: [(&str, usize, Option<usize>); 3] = [
     ("100,000 tasks", 100_000, None),
     ("1,000 tasks in 1,000 groups", 1_000, Some(1_000)),
     ("100,000 tasks in 1,000 groups", 100_000, Some(1_000)),
 ];
 
-pub fn report(selection: &Selection) -> Result<Vec<Target>> {
+pub fn report(selection: &Selection) -> Result<()> {
     let runtimes = selection.flyball_and_tokio()?;
     let columns = [
         "runnable",
@@ -28,7 +27,6 @@ pub fn report(selection: &Selection) -> Result<Vec<Target>> {
         "tokio reached, %",
     ];
     print_header("A poll in a crowd", columns);
-    let mut targets = Vec::new();
     for (name, tasks, groups) in CROWDS {
         for flavor in selection.flavors() {
             let polls = Samples::take(&runtimes, selection.pairs_or(PAIRS), |runtime| {
@@ -47,9 +45,7 @@ pub fn report(selection: &Selection) -> Result<Vec<Target>> {
                 figure(reached.median(Runtime::Flyball)),
                 figure(reached.median(Runtime::Tokio)),
             ]);
-            let what = format!("a poll among {name}, {flavor}: flyball / tokio");
-            targets.extend(Target::new(what, ratio, OVER_TOKIO));
         }
     }
-    Ok(targets)
+    Ok(())
 }

@@ -3,22 +3,19 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use flyball_benches::Runtime;
 
 use crate::Selection;
-use crate::markdown::{Bound, Target, figure, print_header, print_row};
+use crate::markdown::{figure, print_header, print_row};
 use crate::samples::Samples;
 
 const SLEEP: Duration = Duration::from_micros(300);
 const PAIRS: usize = 15;
 const SLEEPS_A_TURN: usize = 50;
-const MEDIAN_OVER_TOKIO: Bound = Bound::AtMost(0.1);
 
-pub fn report(selection: &Selection) -> Result<Vec<Target>> {
+pub fn report(selection: &Selection) -> Result<()> {
     let runtimes = selection.flyball_and_tokio()?;
     let columns = ["flavor", "runtime", "median, µs", "p99, µs"];
     print_header(&format!("Lateness of a {SLEEP:?} sleep"), columns);
-    let mut targets = Vec::new();
     for flavor in selection.flavors() {
         let samples = Samples::take(&runtimes, selection.pairs_or(PAIRS), |runtime| {
             let taken = runtime.start_probes(flavor)?.sleeps(SLEEP, SLEEPS_A_TURN);
@@ -36,12 +33,6 @@ pub fn report(selection: &Selection) -> Result<Vec<Target>> {
                 figure(lateness(runtime).map(|all| all.p99())),
             ]);
         }
-        let medians = median(Runtime::Flyball).zip(median(Runtime::Tokio));
-        targets.extend(Target::new(
-            format!("median lateness of a {SLEEP:?} sleep, {flavor}: flyball / tokio"),
-            medians.map(|(flyball, tokio)| flyball / tokio),
-            MEDIAN_OVER_TOKIO,
-        ));
     }
-    Ok(targets)
+    Ok(())
 }

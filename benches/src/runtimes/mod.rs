@@ -64,10 +64,27 @@ pub trait Runner {
     fn run_sized(&mut self, workload: Workload, operations: usize) -> Duration;
 }
 
+/// What all the threads of the process have used.
+#[derive(Clone, Copy, Debug)]
+pub struct Usage {
+    /// The times that one of them slept and was woken.
+    pub wakes: u64,
+    /// Their CPU time, the kernel's part included.
+    pub cpu: Duration,
+}
+
 /// Measurements that only Flyball and tokio take part in.
 pub trait Probes {
     /// How long each of `count` sleeps in a row really took.
     fn sleeps(&self, length: Duration, count: usize) -> Vec<Duration>;
+
+    /// By how much `gauge` rises while a lone task waits for `ticks` ticks of an interval.
+    fn usage_in_ticks(
+        &self,
+        period: Duration,
+        ticks: u32,
+        gauge: fn() -> io::Result<Usage>,
+    ) -> io::Result<Usage>;
 
     /// Spawns `crowd`, and watches it once all its tasks have started.
     fn watch(&self, crowd: Crowd) -> CrowdPolls;

@@ -13,7 +13,7 @@ use super::api::runtime::{Builder, Handle, Runtime};
 use super::api::task::{JoinHandle, yield_now};
 use super::{Spawnable, api, spawn_in_groups};
 use crate::crowd::Window;
-use crate::{Crowd, CrowdPolls, Flavor, Probes, Runner, Workload};
+use crate::{Crowd, CrowdPolls, Flavor, Probes, Runner, Usage, Workload};
 
 #[path = "../bodies/cross_thread.rs"]
 mod cross_thread;
@@ -56,6 +56,29 @@ impl Probes for Started {
                 taken.push(start.elapsed());
             }
             taken
+        })
+    }
+
+    fn usage_in_ticks(
+        &self,
+        period: Duration,
+        ticks: u32,
+        gauge: fn() -> io::Result<Usage>,
+    ) -> io::Result<Usage> {
+        self.in_task(async move {
+            let mut interval = api::time::interval(period);
+            // The first tick is at once. By the second, the runtime's threads have started.
+            interval.tick().await;
+            interval.tick().await;
+            let before = gauge()?;
+            for _ in 0..ticks {
+                interval.tick().await;
+            }
+            let after = gauge()?;
+            Ok(Usage {
+                wakes: after.wakes - before.wakes,
+                cpu: after.cpu - before.cpu,
+            })
         })
     }
 

@@ -9,8 +9,8 @@ use anyhow::{Result, ensure};
 use flyball_benches::Runtime::{self, Flyball, Tokio, TokioAgain};
 
 use super::load::OPEN_RATE;
-use super::{Load, Programs, Rig, Setup, Trial, plot, repository};
-use crate::markdown::{Bound, Target, figure, print_header, print_row};
+use super::{Load, Rig, Servers, Setup, Trial, plot, repository};
+use crate::markdown::{figure, print_header, print_row};
 use crate::samples::{Distribution, Samples};
 use crate::{Selection, chosen};
 
@@ -20,12 +20,6 @@ const FEW: usize = 8;
 const MANY: usize = 64;
 const LONG_POLL: Duration = Duration::from_micros(500);
 const SHORT_POLL: Duration = Duration::from_micros(20);
-
-const MEDIAN_OVER_TOKIO: Bound = Bound::AtMost(1.0 / 6.0);
-const P99_OVER_TOKIO: Bound = Bound::AtMost(0.5);
-/// "No growth", with a tenth for noise. Growth in proportion would be 8.
-const MANY_OVER_FEW: Bound = Bound::AtMost(1.1);
-const CHECKPOINTS_OVER_IDLE: Bound = Bound::AtMost(3.0);
 
 /// The CPU-heavy tasks beside the server.
 #[derive(Clone, Copy, PartialEq)]
@@ -129,6 +123,8 @@ pub struct Options {
     /// Connections in the closed loop [default: 1].
     #[arg(long)]
     connections: Option<NonZeroU16>,
+    #[command(flatten)]
+    servers: Servers,
     /// Where to write the plots [default: docs/, unless an option changes what they show].
     #[arg(long, value_name = "DIRECTORY")]
     plots: Option<PathBuf>,
@@ -155,7 +151,7 @@ impl Options {
     }
 }
 
-pub fn report(selection: &Selection, options: &Options) -> Result<Vec<Target>> {
+pub fn report(selection: &Selection, options: &Options) -> Result<()> {
     let runtimes = selection.flyball_and_tokio()?;
     let scenarios = chosen(&options.scenario);
     let mut cases = CASES.to_vec();
@@ -165,12 +161,12 @@ pub fn report(selection: &Selection, options: &Options) -> Result<Vec<Target>> {
     ensure!(!cases.is_empty(), "no chosen executor runs these scenarios");
     let standard = cases == CASES
         && selection.pairs_or(PAIRS) >= PAIRS
+        && options.servers == Servers::default()
         && options.rate.or(options.connections).is_none();
     let docs = standard.then(|| repository().join("docs"));
     let plots = options.plots.clone().or(docs);
 
-    let rig = Rig::new(Programs::build(&runtimes)?)?;
-    let mut targets = Vec::new();
+    let rig = Rig::new(options.servers.programs(&runtimes)?)?;
     for kind in chosen(&options.loops) {
         let (load, name, file) = options.load(kind);
         let trials = Samples::take(&cases, selection.pairs_or(PAIRS), |(runtime, heavy)| {
@@ -178,7 +174,6 @@ pub fn report(selection: &Selection, options: &Options) -> Result<Vec<Target>> {
         })?;
         let title = format!("axum latency, {name}");
         print_table(&title, &cases, &trials);
-        targets.extend(judge(&name, &trials));
         if let Some(directory) = &plots {
             plot::save(
                 &directory.join(file),
@@ -186,7 +181,7 @@ pub fn report(selection: &Selection, options: &Options) -> Result<Vec<Target>> {
             )?;
         }
     }
-    Ok(targets)
+    Ok(())
 }
 
 fn latencies(trials: &Samples<Case, Trial>, case: Case) -> Option<Distribution> {
@@ -215,31 +210,6 @@ fn print_table(title: &str, cases: &[Case], trials: &Samples<Case, Trial>) {
             figure(heavy_work.median(case).filter(|_| heavy != Heavy::None)),
         ]);
     }
-}
-
-fn judge(load: &str, trials: &Samples<Case, Trial>) -> Vec<Target> {
-    let target = |what: String, statistic: fn(&Distribution) -> f64, over, under, bound| {
-        let both = latencies(trials, over).zip(latencies(trials, under));
-        let ratio = both.map(|(over, under)| statistic(&over) / statistic(&under));
-        Target::new(format!("axum, {load}: {what}"), ratio, bound)
-    };
-    let (median, p99) = (Distribution::median, Distribution::p99);
-    let few = (Flyball, Heavy::LongPolls(FEW));
-    let many = (Flyball, Heavy::LongPolls(MANY));
-    let tokio = (Tokio, Heavy::LongPolls(FEW));
-    let checkpoints = (Flyball, Heavy::Checkpoints(FEW));
-    let idle = (Flyball, Heavy::None);
-    let beside = |name| format!("{name} beside {FEW} heavy tasks, flyball / tokio");
-    let growth = |name| format!("flyball's {name} beside {MANY} heavy tasks / beside {FEW}");
-    let polite = "flyball's median beside tasks that call checkpoint() / idle".to_owned();
-    let targets = [
-        target(beside("median"), median, few, tokio, MEDIAN_OVER_TOKIO),
-        target(beside("p99"), p99, few, tokio, P99_OVER_TOKIO),
-        target(growth("median"), median, many, few, MANY_OVER_FEW),
-        target(growth("p99"), p99, many, few, MANY_OVER_FEW),
-        target(polite, median, checkpoints, idle, CHECKPOINTS_OVER_IDLE),
-    ];
-    targets.into_iter().flatten().collect()
 }
 
 /// The cases worth a line: more would hide each other.

@@ -19,6 +19,7 @@ use flyball_benches::Runtime;
 pub use hello::report as report_hello;
 pub use latency::{Options as LatencyOptions, report as report_latency};
 use load::{Generator, Load, Measured};
+pub use server::Servers;
 use server::{Programs, Server, Setup, Speed};
 pub use service::{Options as ServiceOptions, report as report_service};
 

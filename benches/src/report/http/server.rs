@@ -44,6 +44,23 @@ impl Setup {
 #[derive(Clone, Copy)]
 pub struct Speed(u32);
 
+/// Where the server's builds come from.
+#[derive(Default, PartialEq, clap::Args)]
+pub struct Servers {
+    /// Build nothing, and run the servers `on-flyball` and `on-tokio` that are here.
+    #[arg(long, value_name = "DIRECTORY")]
+    servers: Option<PathBuf>,
+}
+
+impl Servers {
+    pub fn programs(&self, runtimes: &[Runtime]) -> Result<Programs> {
+        match &self.servers {
+            Some(directory) => Programs::found_in(directory, runtimes),
+            None => Programs::build(runtimes),
+        }
+    }
+}
+
 /// The server's builds.
 pub struct Programs {
     directory: PathBuf,
@@ -51,7 +68,7 @@ pub struct Programs {
 
 impl Programs {
     /// Builds the server with `cargo build`, `cargo flyball build` or both.
-    pub fn build(runtimes: &[Runtime]) -> Result<Self> {
+    fn build(runtimes: &[Runtime]) -> Result<Self> {
         let programs = Self {
             directory: repository().join("target/bench-server"),
         };
@@ -66,7 +83,7 @@ impl Programs {
     }
 
     /// Takes the builds that are in `directory`, under the names that `build` gives them.
-    pub fn found_in(directory: &Path, runtimes: &[Runtime]) -> Result<Self> {
+    fn found_in(directory: &Path, runtimes: &[Runtime]) -> Result<Self> {
         let programs = Self {
             directory: directory.to_owned(),
         };

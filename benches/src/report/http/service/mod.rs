@@ -12,8 +12,7 @@ use flyball_benches::Runtime;
 
 use super::load::OPEN_RATE;
 use super::server::PREEMPT;
-use super::{Load, Programs, Rig, Trial, plot, repository, steal};
-use crate::markdown::Target;
+use super::{Load, Rig, Servers, Trial, plot, repository, steal};
 use crate::samples::Samples;
 use crate::{Selection, chosen};
 use cases::{Column, Core, Shape};
@@ -39,15 +38,14 @@ pub struct Options {
     /// The length of one turn, in milliseconds [default: 500].
     #[arg(short, long)]
     millis: Option<NonZeroU16>,
-    /// Build nothing, and run the servers `on-flyball` and `on-tokio` that are here.
-    #[arg(long, value_name = "DIRECTORY")]
-    servers: Option<PathBuf>,
+    #[command(flatten)]
+    servers: Servers,
     /// Where to write the plot [default: docs/, unless an option changes what it shows].
     #[arg(long, value_name = "DIRECTORY")]
     plots: Option<PathBuf>,
 }
 
-pub fn report(selection: &Selection, options: &Options) -> Result<Vec<Target>> {
+pub fn report(selection: &Selection, options: &Options) -> Result<()> {
     let runtimes = selection.flyball_and_tokio()?;
     let mut columns = chosen(&options.column);
     columns.retain(|column| runtimes.contains(&column.runtime()));
@@ -60,17 +58,12 @@ pub fn report(selection: &Selection, options: &Options) -> Result<Vec<Target>> {
     let plots = options.plots.clone().or(docs);
 
     let built: Vec<_> = columns.iter().map(|column| column.runtime()).collect();
-    let programs = match &options.servers {
-        Some(directory) => Programs::found_in(directory, &built)?,
-        None => Programs::build(&built)?,
-    };
     let plan = Plan {
-        rig: Rig::new(programs)?,
+        rig: Rig::new(options.servers.programs(&built)?)?,
         columns: &columns,
         turns: selection.pairs_or(PAIRS),
         length: Duration::from_millis(options.millis.map_or(TRIAL_MILLIS, NonZeroU16::get).into()),
     };
-    let mut targets = Vec::new();
     for core in chosen(&options.core) {
         let mut shapes = chosen(&options.shape);
         shapes.retain(|&shape| !options.shape.is_empty() || core.runs_by_default(shape));
@@ -78,12 +71,12 @@ pub fn report(selection: &Selection, options: &Options) -> Result<Vec<Target>> {
         for shape in shapes {
             results.add(shape, plan.measure(shape, core)?);
         }
-        targets.extend(results.targets());
+        results.warn_of_noise();
         if let (Core::Own, Some(directory)) = (core, &plots) {
             plot::save(&directory.join("service.svg"), &results.plot()?)?;
         }
     }
-    Ok(targets)
+    Ok(())
 }
 
 struct Plan<'a> {

@@ -1,4 +1,4 @@
-//! The service's figures, as a table, targets and a plot.
+//! The service's figures, as a table and a plot.
 
 use anyhow::Result;
 
@@ -7,18 +7,12 @@ use super::cases::{Core, Shape};
 use crate::chosen;
 use crate::http::load::OPEN_RATE;
 use crate::http::{Trial, plot};
-use crate::markdown::{Bound, Target, figure, print_header, print_row};
+use crate::markdown::{figure, print_header, print_row};
 use crate::samples::{Distribution, Samples};
 
-const MEDIAN_OVER_SPLIT: Bound = Bound::AtMost(3.0);
-const P99_OVER_SPLIT: Bound = Bound::AtMost(10.0);
-const WORK_OVER_SPLIT: Bound = Bound::AtLeast(0.9);
-const CALL_OVER_TOKIO: Bound = Bound::AtMost(1.25);
-/// Half, less the tenth that heavy work may also lose on a core of its own.
-const PERCENT_OF_SHARED_CORE: Bound = Bound::AtLeast(45.0);
-/// On a quiet machine this is about 2. Once other programs take a hundredth of the two cores, they
-/// set the split server's p99, and a ratio to it flatters Flyball.
-const SPLIT_P99_OVER_MEDIAN: Bound = Bound::AtMost(5.0);
+/// The split server's p99 over its median is about 2 on a quiet machine. Once other programs take a
+/// hundredth of the two cores, they set that p99, and a ratio to it flatters Flyball.
+const WIDEST_QUIET_TAIL: f64 = 5.0;
 
 type Trials = Samples<Column, Trial>;
 type Statistic = fn(&Distribution) -> f64;
@@ -138,41 +132,14 @@ impl Results {
         (others.count() > 0).then(|| others.median())
     }
 
-    pub fn targets(&self) -> Vec<Target> {
-        let of_shape = |(shape, trials): &(Shape, Trials)| {
-            let ratios = self.ratios(*shape, trials, Flyball);
-            let target = |what, measured, bound| {
-                Target::new(format!("{}: {what}", shape.name()), measured, bound)
-            };
-            match self.core {
-                Core::Own => vec![
-                    target(
-                        "light median, flyball / split",
-                        ratios.median,
-                        MEDIAN_OVER_SPLIT,
-                    ),
-                    target("light p99, flyball / split", ratios.p99, P99_OVER_SPLIT),
-                    target("heavy work, flyball / split", ratios.work, WORK_OVER_SPLIT),
-                    target(
-                        "heavy median, flyball / tokio",
-                        ratios.call,
-                        CALL_OVER_TOKIO,
-                    ),
-                ],
-                Core::Shared => vec![target(
-                    "flyball's heavy work beside a busy process, % of the core",
-                    percent_of_core(trials).median(Flyball),
-                    PERCENT_OF_SHARED_CORE,
-                )],
-            }
-        };
-        let quiet = Target::new(
-            "a quiet machine, without which the p99 ratios flatter: split's p99 / its median",
-            self.widest_split_tail(),
-            SPLIT_P99_OVER_MEDIAN,
-        );
-        let shapes = self.shapes.iter().flat_map(of_shape);
-        [quiet].into_iter().chain(shapes).flatten().collect()
+    pub fn warn_of_noise(&self) {
+        if let Some(tail) = (self.widest_split_tail()).filter(|&tail| tail > WIDEST_QUIET_TAIL) {
+            println!(
+                "\nThe machine was not quiet: split's p99 was up to {} times its median. \
+                 So p99 / split flatters Flyball: read the p95 and Flyball's own p99.",
+                figure(tail)
+            );
+        }
     }
 
     /// The split server's p99 over its median, where only the machine can part them.
