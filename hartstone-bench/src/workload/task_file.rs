@@ -1,13 +1,13 @@
 //! Reads a user's task set from TOML.
 
 use std::collections::HashSet;
-use std::fmt;
 use std::fs::File;
 use std::io::Read;
 use std::ops::Range;
 use std::path::Path;
 use std::time::Duration;
 
+use flyball::saved_text::{Fault, decode};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
@@ -30,28 +30,6 @@ const MAX_TASKS: usize = 1_000;
 /// Room for the most tasks, with comments, in UTF-16.
 const MAX_BYTES: u64 = 4 << 20;
 
-/// What is wrong with a task file, and where.
-#[derive(Debug, PartialEq)]
-struct Fault {
-    line: usize,
-    cause: String,
-}
-
-impl Fault {
-    fn after(text_before: &[u8], cause: impl Into<String>) -> Self {
-        Self {
-            line: 1 + text_before.iter().filter(|&&byte| byte == b'\n').count(),
-            cause: cause.into(),
-        }
-    }
-}
-
-impl fmt::Display for Fault {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "line {}: {}", self.line, self.cause)
-    }
-}
-
 /// Reads the file. An error names it, the line and the cause.
 pub fn read(path: &Path) -> Result<TaskSet, String> {
     let name = path.display();
@@ -69,33 +47,7 @@ pub fn read(path: &Path) -> Result<TaskSet, String> {
 }
 
 fn parse(bytes: &[u8]) -> Result<TaskSet, Fault> {
-    let text = decode(bytes)?.replace("\r\n", "\n").replace('\r', "\n");
-    Source(text.trim_start_matches('\u{feff}')).task_set()
-}
-
-/// TOML starts with an ASCII character, so a zero byte there marks UTF-16 as
-/// surely as a byte-order mark does.
-fn decode(bytes: &[u8]) -> Result<String, Fault> {
-    const CAUSE: &str = "the text is neither UTF-8 nor UTF-16; save the file as UTF-8";
-    let code_unit = match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] => return Err(Fault::after(&[], CAUSE)),
-        [0xff, 0xfe, ..] | [_, 0, ..] => u16::from_le_bytes,
-        [0xfe, 0xff, ..] | [0, ..] => u16::from_be_bytes,
-        _ => {
-            return str::from_utf8(bytes)
-                .map(str::to_owned)
-                .map_err(|error| Fault::after(&bytes[..error.valid_up_to()], CAUSE));
-        }
-    };
-    let (pairs, odd_byte) = bytes.as_chunks();
-    let mut text = String::new();
-    for character in char::decode_utf16(pairs.iter().copied().map(code_unit)) {
-        text.push(character.map_err(|_| Fault::after(text.as_bytes(), CAUSE))?);
-    }
-    match odd_byte {
-        [] => Ok(text),
-        _ => Err(Fault::after(text.as_bytes(), CAUSE)),
-    }
+    Source(&decode(bytes)?).task_set()
 }
 
 type Value<'a> = Spanned<DeValue<'a>>;

@@ -3,7 +3,7 @@
 mod file;
 mod format;
 mod pattern;
-mod text;
+pub mod text;
 
 use std::collections::HashMap;
 use std::panic::Location;

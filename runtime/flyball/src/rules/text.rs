@@ -2,15 +2,18 @@
 
 use std::fmt;
 
-/// What is wrong with a rules file, and where.
+/// What is wrong with a file, and where.
 #[derive(Debug, PartialEq)]
-pub(super) struct Fault {
-    pub(super) line: usize,
-    pub(super) cause: String,
+pub struct Fault {
+    /// The first is 1.
+    pub line: usize,
+    /// What is wrong.
+    pub cause: String,
 }
 
 impl Fault {
-    pub(super) fn after(text_before: &[u8], cause: impl Into<String>) -> Self {
+    /// A fault on the line where `text_before` ends.
+    pub fn after(text_before: &[u8], cause: impl Into<String>) -> Self {
         Self {
             line: 1 + text_before.iter().filter(|&&byte| byte == b'\n').count(),
             cause: cause.into(),
@@ -25,7 +28,7 @@ impl fmt::Display for Fault {
 }
 
 /// The text has `\n` for every line ending, and no byte-order mark.
-pub(super) fn decode(bytes: &[u8]) -> Result<String, Fault> {
+pub fn decode(bytes: &[u8]) -> Result<String, Fault> {
     // TOML starts with an ASCII character, so a zero byte there gives UTF-16 away.
     let text = match bytes {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => Err(unreadable_after(&[])),
