@@ -4,6 +4,7 @@
 
 use std::fmt;
 use std::pin::Pin;
+use std::sync::{Mutex, PoisonError};
 use std::task::{Context, Poll, ready};
 
 use tower_layer::Layer;
@@ -11,18 +12,23 @@ use tower_service::Service;
 use tracing::Instrument;
 
 use crate::runtime::{Handle, Id};
+use crate::worker::context;
 use crate::{Group, JoinHandle, task};
 
-/// Runs each request's future as a task of the group that a function picks for it.
+/// Runs each request's future in the group that a function picks for it.
 ///
 /// The request's CPU time, and that of the tasks it spawns, then counts against that group's
-/// weight and limit. Dropping the response future aborts the task, and a panic in the task resumes
+/// weight and limit. Dropping the response future aborts the request, and a panic in it resumes
 /// in whoever awaits the response, both as they would without the layer.
 ///
 /// Two things stay with the caller: the inner service's `call` itself, and a response body that is
-/// streamed after the future ends. The task runs in the tracing span that was current at the call.
-/// Task-local values do not reach it, since a task cannot change groups and they cannot be listed:
-/// put layers that set them inside this one.
+/// streamed after the future ends. The request runs in the tracing span that was current at the
+/// call.
+///
+/// If the caller is a task of the chosen group already, the request stays in it, and sees its
+/// task-local values. Otherwise it needs a task of its own, or the group's limit would hold up the
+/// caller's other work, such as a timeout around this layer. Task-locals cannot be listed, so none
+/// follows it there. Set them inside this layer, or copy them in the inner service's `call`.
 ///
 /// ```
 /// use flyball::Group;
@@ -92,10 +98,19 @@ where
     }
 
     fn call(&mut self, request: Request) -> Self::Future {
-        let runtime = Handle::current().id();
-        let group = (self.choose)(&request);
-        let task = Some(group.spawn(self.inner.call(request).in_current_span()));
-        ResponseFuture { task, runtime }
+        let (handle, group) = (Handle::current(), (self.choose)(&request));
+        let (runtime, future) = (handle.id(), self.inner.call(request).in_current_span());
+        let place = if context::is_polling_for(&handle.0, group.0.index) {
+            Place::Caller(Kept {
+                future: Mutex::new(Box::pin(future)),
+                spawn: |group, future, handle| group.spawn_on(future, handle),
+                group,
+                handle,
+            })
+        } else {
+            Place::Task(group.spawn_on(future, &handle))
+        };
+        ResponseFuture { place, runtime }
     }
 }
 
@@ -108,17 +123,34 @@ impl<S: fmt::Debug, F> fmt::Debug for GroupService<S, F> {
     }
 }
 
-/// The response of a [`GroupService`]. Dropping it aborts the request's task.
+/// The response of a [`GroupService`]. Dropping it aborts the request.
 ///
 /// # Panics
 ///
-/// If the request's task panicked, or if the response is awaited after its runtime has shut down.
-#[derive(Debug)]
+/// If the request panicked, or if the response is awaited after its runtime has shut down.
 #[must_use = "dropping the response aborts the request"]
 pub struct ResponseFuture<T> {
-    /// `None` once the task has ended.
-    task: Option<JoinHandle<T>>,
+    place: Place<T>,
     runtime: Id,
+}
+
+/// Where a request runs.
+enum Place<T> {
+    Caller(Kept<T>),
+    Task(JoinHandle<T>),
+    Ended,
+}
+
+type Boxed<T> = Pin<Box<dyn Future<Output = T> + Send>>;
+
+/// A request that runs in whichever task of its group polls the response.
+struct Kept<T> {
+    /// Never locked: it only keeps the response `Sync`.
+    future: Mutex<Boxed<T>>,
+    /// Made where `T` is known to be `Send`.
+    spawn: fn(&Group, Boxed<T>, &Handle) -> JoinHandle<T>,
+    group: Group,
+    handle: Handle,
 }
 
 impl<T> ResponseFuture<T> {
@@ -132,9 +164,26 @@ impl<T> Future for ResponseFuture<T> {
     type Output = T;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
-        if let Some(task) = &mut self.task {
+        if let Place::Caller(kept) = &mut self.place {
+            if context::is_polling_for(&kept.handle.0, kept.group.0.index) {
+                let future = kept
+                    .future
+                    .get_mut()
+                    .unwrap_or_else(PoisonError::into_inner);
+                return future.as_mut().poll(context);
+            }
+            // The response has been handed to another group, as a buffer's worker does.
+            if let Place::Caller(kept) = std::mem::replace(&mut self.place, Place::Ended) {
+                let future = kept
+                    .future
+                    .into_inner()
+                    .unwrap_or_else(PoisonError::into_inner);
+                self.place = Place::Task((kept.spawn)(&kept.group, future, &kept.handle));
+            }
+        }
+        if let Place::Task(task) = &mut self.place {
             let result = ready!(Pin::new(task).poll(context));
-            self.task = None;
+            self.place = Place::Ended;
             match result.map_err(|error| error.try_into_panic()) {
                 Ok(response) => return Poll::Ready(response),
                 Err(Ok(panic)) => std::panic::resume_unwind(panic),
@@ -151,9 +200,17 @@ impl<T> Future for ResponseFuture<T> {
     }
 }
 
+impl<T> fmt::Debug for ResponseFuture<T> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_struct("ResponseFuture")
+            .finish_non_exhaustive()
+    }
+}
+
 impl<T> Drop for ResponseFuture<T> {
     fn drop(&mut self) {
-        if let Some(task) = &self.task {
+        if let Place::Task(task) = &self.place {
             task.abort();
         }
     }
@@ -227,6 +284,57 @@ mod tests {
         assert_eq!(response.as_deref(), Ok("request"));
     }
 
+    /// Called from a task of the chosen group. The request gives its task and its group.
+    fn call_from_the_chosen_group() -> ResponseFuture<Result<String, &'static str>> {
+        let ready = Poll::Ready(Ok(()));
+        let mut service = GroupLayer::new(|_: &Job| Group::current()).layer(Run { ready });
+        service.call(Box::pin(async {
+            crate::yield_now().await;
+            Ok(format!("{} {}", task::id(), Group::current().name()))
+        }))
+    }
+
+    #[test]
+    fn a_request_for_its_callers_own_group_stays_in_the_callers_task() {
+        let (runtime, group) = (runtime(), Group::builder("own").build());
+        let caller = group.spawn_on(
+            async { call_from_the_chosen_group().await },
+            runtime.handle(),
+        );
+        let expected = format!("{} own", caller.id());
+        assert_eq!(runtime.block_on(caller).unwrap(), Ok(expected));
+    }
+
+    #[test]
+    fn a_response_that_is_handed_to_another_group_leaves_its_request_in_the_chosen_one() {
+        let (runtime, group) = (runtime(), Group::builder("own").build());
+        let caller = group.spawn_on(async { [call_from_the_chosen_group()] }, runtime.handle());
+        let [response] = runtime.block_on(caller).unwrap();
+        let _: &(dyn Send + Sync + Unpin) = &response;
+        let response = runtime.block_on(runtime.spawn(response)).unwrap().unwrap();
+        assert!(response.ends_with(" own"), "{response}");
+    }
+
+    #[test]
+    fn a_timeout_around_the_layer_is_not_held_back_by_the_groups_limit() {
+        let group = Group::builder("capped").limit(0.001).build();
+        let ready = Poll::Ready(Ok(()));
+        let mut service = GroupLayer::new(move |_: &Job| group.clone()).layer(Run { ready });
+        let greedy = Box::pin(async {
+            loop {
+                time::consume(Duration::from_millis(50));
+                crate::yield_now().await;
+            }
+        });
+        runtime().block_on(async {
+            let (began, second) = (time::Instant::now(), Duration::from_secs(1));
+            time::timeout(second, service.call(greedy))
+                .await
+                .unwrap_err();
+            assert_eq!(began.elapsed(), second);
+        });
+    }
+
     #[test]
     fn errors_and_back_pressure_pass_through() {
         let job = Box::pin(async { Err("refused") });
@@ -275,7 +383,10 @@ mod tests {
         let caller = runtime.spawn(async {
             let response = call(Box::pin(pending()));
             // What a shutdown does to the request's task, while its caller is still being polled.
-            response.task.as_ref().unwrap().abort();
+            let Place::Task(task) = &response.place else {
+                panic!("the request has no task");
+            };
+            task.abort();
             time::timeout(Duration::from_secs(1), response).await
         });
         assert!(runtime.block_on(caller).unwrap().is_err());

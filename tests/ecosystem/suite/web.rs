@@ -11,6 +11,7 @@ use flyball::Group;
 use flyball::layer::GroupLayer;
 use tokio::sync::{Notify, oneshot};
 use tokio::task::JoinSet;
+use tower::{ServiceBuilder, ServiceExt};
 
 use crate::harness::on_each_flavor;
 use crate::loopback::{client, listen, payload};
@@ -118,6 +119,24 @@ fn the_layer_runs_each_handler_in_the_chosen_group() {
         let url = serve(Router::new().fallback(group_name).layer(by_path)).await;
         assert_eq!(fetch(format!("{url}/a")).await, "short");
         assert_eq!(fetch(format!("{url}/abc")).await, "long");
+    });
+}
+
+#[test]
+fn task_locals_pass_the_layer_in_the_callers_group_or_when_they_are_copied() {
+    tokio::task_local!(static USER: u32);
+
+    on_each_flavor(async || {
+        let user = tower::service_fn(async |()| USER.try_with(|user| *user));
+        let other = Group::builder("other").build();
+        let same = ServiceBuilder::new().layer(GroupLayer::new(|_: &()| Group::current()));
+        let moved = ServiceBuilder::new().layer(GroupLayer::new(move |_: &()| other.clone()));
+        let copied = (moved.clone()).map_future(|request| USER.scope(USER.get(), request));
+        let same = USER.scope(7, same.service(user).oneshot(()));
+        let moved = USER.scope(7, moved.service(user).oneshot(()));
+        let copied = USER.scope(7, copied.service(user).oneshot(()));
+        let seen = [same.await.ok(), moved.await.ok(), copied.await.ok()];
+        assert_eq!(seen, [Some(7), None, Some(7)]);
     });
 }
 

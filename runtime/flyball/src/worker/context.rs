@@ -64,6 +64,14 @@ pub(crate) fn inherited_group(workers: &Workers) -> u32 {
     })
 }
 
+/// Whether this thread is in a poll that is charged to `group`.
+#[cfg(feature = "tower")]
+pub(crate) fn is_polling_for(workers: &Workers, group: u32) -> bool {
+    let is_for =
+        |lease: &Lease| lease.activity.get() == Activity::Polling && lease.group() == group;
+    with_lease_of(workers, is_for) == Some(true)
+}
+
 /// Calls `body`, which does not panic, so that the tasks that it spawns join a group.
 pub(super) fn in_group(workers: &Workers, group: u32, body: impl FnOnce()) {
     CONTEXT.with(|context| context.blocked_in.set(Some((workers.id, group))));
