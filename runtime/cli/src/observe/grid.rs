@@ -69,11 +69,12 @@ impl Grid {
             let names = stalls.future.iter().chain(&stalls.name);
             let name: String = names.map(|name| format!("{name}, ")).collect();
             let path = stalls.location.short_path();
+            let frame: String = stalls.frame.iter().map(|it| format!(" > {it}")).collect();
             let row = [
                 stalls.count.to_string(),
                 time(stalls.first_at),
                 time(longest),
-                format!("{name}group {}, {path}", stalls.group),
+                format!("{name}group {}, {path}{frame}", stalls.group),
             ];
             (longest, row)
         });

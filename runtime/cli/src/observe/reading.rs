@@ -125,6 +125,8 @@ pub struct Stalls {
     pub future: Option<Text>,
     pub name: Option<Text>,
     pub group: Text,
+    /// The function of the first that had a stack.
+    pub frame: Option<Text>,
     pub first_at: Nanos,
     pub found_after: Nanos,
     pub count: u64,

@@ -61,6 +61,40 @@ fn main() {
 }
 "#;
 
+/// Blocks and then computes, over and over, until the report of such a stall has had a function.
+/// A busy machine may keep the sampler from one. Its argument is the most tries at each.
+const STALLING: &str = r#"
+use std::sync::mpsc::{Receiver, channel};
+
+#[inline(never)]
+fn block(reports: &Receiver<flyball::runtime::Stall>) -> flyball::runtime::Stall {
+    reports.recv().unwrap()
+}
+#[inline(never)]
+fn compute(reports: &Receiver<flyball::runtime::Stall>) -> flyball::runtime::Stall {
+    loop { if let Ok(stall) = reports.try_recv() { return stall } }
+}
+async fn import(reports: Receiver<flyball::runtime::Stall>) {
+    for wait in [block, compute] {
+        let mut tries: u32 = std::env::args().nth(1).unwrap().parse().unwrap();
+        let stall = loop {
+            flyball::yield_now().await;
+            let stall = wait(&reports);
+            tries -= 1;
+            if stall.frame.is_some() || tries == 0 { break stall }
+        };
+        println!("{stall}");
+    }
+}
+fn main() {
+    let (sender, reports) = channel();
+    let mut builder = flyball::Builder::new_current_thread();
+    builder.on_stall(move |stall| if stall.future.is_some() { _ = sender.send(stall.clone()) });
+    let runtime = builder.build().unwrap();
+    runtime.block_on(runtime.spawn(import(reports))).unwrap();
+}
+"#;
+
 fn place(marker: &str) -> String {
     let index = BUSY
         .lines()
@@ -160,6 +194,29 @@ fn a_preempted_polls_time_goes_to_its_own_functions() {
 }
 
 #[test]
+fn a_stalls_report_names_its_function_only_while_stacks_are_taken() {
+    let scene = Scene::new("stalling", &format!("{TOKIO}\nflyball = \"0.1\""), STALLING);
+    let run = "run -q --config profile.dev.package.stalling.debug=1";
+    let profiled = scene
+        .flyball(&format!("{run} --profile-tasks 50"))
+        .succeeds();
+    let endings = profiled
+        .stdout
+        .lines()
+        .map(|it| it.split_once("; ").unwrap().1);
+    assert_eq!(
+        Vec::from_iter(endings),
+        [
+            "its future is stalling::import; it is in stalling::block at src/main.rs:6",
+            "its future is stalling::import; it is in stalling::compute at src/main.rs:10",
+        ]
+    );
+    assert_has(&profiled.stderr, " > stalling::block at src/main.rs:6\n");
+    let plain = scene.flyball(&format!("{run} 1")).succeeds().stdout;
+    assert_eq!(plain.matches("its future is stalling::import\n").count(), 2);
+}
+
+#[test]
 #[ignore = "needs chromium"]
 fn a_browser_shows_hostile_names_as_text() {
     let (scene, _) = sample("browsed", "polls");
@@ -174,6 +231,7 @@ fn a_browser_shows_hostile_names_as_text() {
         .args([
             "--disable-background-networking",
             "--disable-component-update",
+            "--host-resolver-rules=MAP * ~NOTFOUND",
         ])
         .args(geteuid().is_root().then_some("--no-sandbox"))
         .arg(format!(

@@ -7,7 +7,7 @@
 use std::io;
 use std::sync::atomic::Ordering::Acquire;
 use std::sync::{Arc, mpsc};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::Executor;
 use super::balance::Balance;
@@ -30,7 +30,8 @@ const MOST_WAITING_REPORTS: usize = 256;
 const TICKS_TO_REFUSAL: u32 = 20;
 
 enum Report {
-    Stall(Stall),
+    /// With the time at which it was found.
+    Stall(Box<Stall>, Instant),
     NoPreemption(&'static str),
     NoThread,
 }
@@ -91,9 +92,10 @@ impl Watchdog {
                 wait = Duration::from_nanos(soonest).clamp(TICK_RANGE.0, tick);
             }
             self.grow_pool();
-            stalls
-                .drain(..)
-                .for_each(|stall| _ = self.report(Report::Stall(stall)));
+            for stall in stalls.drain(..) {
+                executor.tell_observer(&stall);
+                self.report(Report::Stall(Box::new(stall), Instant::now()));
+            }
             if let Some(cause) = executor
                 .preemption_failure()
                 .filter(|_| !self.has_reported_failure)
@@ -171,7 +173,7 @@ impl Watchdog {
 
 fn deliver(workers: &Workers, report: Report) {
     contain_panic(|| match report {
-        Report::Stall(stall) => workers.report_stall(&stall),
+        Report::Stall(stall, found) => workers.report_live_stall(*stall, found),
         Report::NoPreemption(cause) => tracing::warn!("polls will not be preempted: {cause}"),
         Report::NoThread => tracing::warn!("the system refuses a thread that the runtime needs"),
     });

@@ -25,7 +25,7 @@ pub use metrics::RuntimeMetrics;
 pub use crate::observe::trace::Trace;
 use crate::raw::JoinHandle;
 use crate::worker::context::{self, Entered};
-pub use crate::worker::{Preemption, Stall};
+pub use crate::worker::{Frame, Preemption, Stall};
 
 /// The index of the worker that this thread is running, if it is running one.
 pub fn worker_index() -> Option<usize> {

@@ -56,8 +56,10 @@ pub(crate) use self::recording::{Event, Recording};
 #[cfg(all(test, flyball_loom))]
 pub(crate) use self::run::Tasks;
 pub(crate) use self::run::{Batch, Poller};
-pub use self::stall::Stall;
+#[cfg(all(feature = "inspect", unix))]
+pub(crate) use self::stall::StallObserver;
 use self::stall::StallReports;
+pub use self::stall::{Frame, Stall};
 use self::state::State;
 #[cfg(tokio_unstable)]
 pub use self::tally::Buckets;

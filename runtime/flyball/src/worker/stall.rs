@@ -4,7 +4,7 @@ use std::fmt;
 use std::panic::Location;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use flyball_control::Nanos;
 
@@ -33,6 +33,34 @@ pub struct Stall {
     pub worker: usize,
     /// How long the poll has run so far.
     pub elapsed: Duration,
+    /// The function that the poll is in. It is known only while `cargo flyball` takes stacks.
+    pub frame: Option<Frame>,
+    /// The number of polls that the task had ended when this was found.
+    #[cfg_attr(
+        not(all(feature = "inspect", target_os = "linux", target_arch = "x86_64")),
+        expect(dead_code)
+    )]
+    pub(crate) polls: u64,
+}
+
+/// The innermost function on a stack that is the program's own, or failing that a dependency's.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Frame {
+    /// Its path, such as `shop::import::read`.
+    pub function: String,
+    /// Its source file. A binary without debug information has none.
+    pub file: Option<String>,
+    /// The line that it has reached.
+    pub line: Option<u32>,
+}
+
+impl fmt::Display for Frame {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.function)?;
+        (self.file.as_ref()).map_or(Ok(()), |file| write!(f, " at {file}"))?;
+        self.line.map_or(Ok(()), |line| write!(f, ":{line}"))
+    }
 }
 
 impl fmt::Display for Stall {
@@ -46,13 +74,22 @@ impl fmt::Display for Stall {
             " of group {:?}, spawned at {}, has been in one poll for {:.1?}",
             self.group, self.location, self.elapsed
         )?;
-        (self.future).map_or(Ok(()), |it| write!(f, "; its future is {}", short_name(it)))
+        (self.future).map_or(Ok(()), |it| write!(f, "; its future is {}", short_name(it)))?;
+        (self.frame.as_ref()).map_or(Ok(()), |frame| write!(f, "; it is in {frame}"))
     }
+}
+
+/// What inspects the process.
+pub(crate) struct StallObserver {
+    /// Is told of a stall at once, and does not block.
+    pub(crate) note: fn(&Stall),
+    /// Finds the function of a stall that was found at this time. It may block.
+    pub(crate) locate: fn(&Stall, Instant) -> Option<Frame>,
 }
 
 #[derive(Default)]
 pub(super) struct StallReports {
-    observer: OnceLock<fn(&Stall)>,
+    observer: OnceLock<StallObserver>,
     /// When the next warning is allowed, and how many stalls have had none since the last.
     warnings: Mutex<(Nanos, u64)>,
 }
@@ -60,7 +97,7 @@ pub(super) struct StallReports {
 impl Workers {
     /// Counts a stall, and describes it.
     pub(super) fn note_stall(&self, worker: usize, task: &TaskRef, elapsed: Nanos) -> Stall {
-        let (future, task) = (task.future().name(), task.info());
+        let (future, polls, task) = (task.future().name(), task.times().polls(), task.info());
         self.all[worker].stalls.fetch_add(1, Relaxed);
         Stall {
             task: task.id,
@@ -70,12 +107,14 @@ impl Workers {
             future,
             worker,
             elapsed: Duration::from_nanos(elapsed),
+            frame: None,
+            polls,
         }
     }
 
     /// Has `observer` told of every stall, beside any callback. Returns whether it is the first.
     #[cfg(all(feature = "inspect", unix))]
-    pub(crate) fn observe_stalls(&self, observer: fn(&Stall)) -> bool {
+    pub(crate) fn observe_stalls(&self, observer: StallObserver) -> bool {
         self.stall_reports.observer.set(observer).is_ok()
     }
 
@@ -83,12 +122,28 @@ impl Workers {
         self.stall_reports.observer.get().is_some()
     }
 
+    pub(crate) fn tell_observer(&self, stall: &Stall) {
+        if let Some(observer) = self.stall_reports.observer.get() {
+            (observer.note)(stall);
+        }
+    }
+
+    /// Reports a stall that the watchdog has found and told the observer of.
+    pub(crate) fn report_live_stall(&self, mut stall: Stall, found: Instant) {
+        let observer = self.stall_reports.observer.get();
+        stall.frame = observer.and_then(|observer| (observer.locate)(&stall, found));
+        self.tell_program(&stall);
+    }
+
+    /// Reports a poll that has returned. This is the worker's thread, so it waits for no stack.
+    pub(super) fn report_stall(&self, stall: &Stall) {
+        self.tell_observer(stall);
+        self.tell_program(stall);
+    }
+
     /// Runs user code, which may block.
-    pub(crate) fn report_stall(&self, stall: &Stall) {
+    fn tell_program(&self, stall: &Stall) {
         contain_panic(|| {
-            if let Some(observer) = self.stall_reports.observer.get() {
-                observer(stall);
-            }
             if let Some(callback) = &self.config.on_stall {
                 return callback(stall);
             }

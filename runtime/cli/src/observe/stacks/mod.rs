@@ -2,6 +2,7 @@
 //! are unwound and named here, so it needs no code for that.
 
 mod flame_graph;
+mod stalls;
 mod symbols;
 mod unwind;
 
@@ -15,8 +16,9 @@ use anyhow::{Result, ensure};
 use serde::Deserialize;
 
 pub use self::flame_graph::draw;
-use self::symbols::Frame;
+use self::stalls::{Answerer, PollId};
 pub use self::symbols::Symbols;
+use self::symbols::{Frame, leading};
 use self::unwind::{Address, Registers, Unwinder};
 use super::grid::{Grid, largest_first, percent, time};
 use super::reading::{FORMAT, Nanos, Text};
@@ -28,11 +30,19 @@ struct Greeting {
 }
 
 #[derive(Deserialize)]
+#[serde(untagged)]
+enum Line {
+    Sample(Heading),
+    Stall { question: PollId },
+}
+
+#[derive(Deserialize)]
 struct Heading {
     #[serde(flatten)]
     subject: Subject,
     #[serde(flatten)]
     registers: Registers,
+    poll: Option<PollId>,
     time: Nanos,
     bytes: u64,
 }
@@ -109,17 +119,27 @@ fn name(counts: Counts, symbols: &mut Symbols) -> Vec<Sample> {
     samples.collect()
 }
 
-fn read(mut stream: impl BufRead, mut unwinder: Unwinder, counts: &Mutex<Counts>) -> Result<()> {
+fn read(
+    mut stream: BufReader<UnixStream>,
+    mut unwinder: Unwinder,
+    counts: &Mutex<Counts>,
+) -> Result<()> {
+    let mut answerer = Answerer::new(stream.get_ref().try_clone()?);
     let (mut line, mut stack) = (String::new(), Vec::new());
     while stream.read_line(&mut line)? > 0 {
         if line != "\n" {
-            let heading: Heading = serde_json::from_str(&line)?;
-            stream
-                .by_ref()
-                .take(heading.bytes)
-                .read_to_end(&mut stack)?;
-            let key = (heading.subject, unwinder.unwind(heading.registers, &stack));
-            *lock(counts).entry(key).or_default() += heading.time;
+            match serde_json::from_str(&line)? {
+                Line::Sample(heading) => {
+                    (stream.by_ref().take(heading.bytes)).read_to_end(&mut stack)?;
+                    let addresses = unwinder.unwind(heading.registers, &stack);
+                    if let Some(poll) = heading.poll.filter(|_| !addresses.is_empty()) {
+                        answerer.keep(poll, &addresses);
+                    }
+                    let key = (heading.subject, addresses);
+                    *lock(counts).entry(key).or_default() += heading.time;
+                }
+                Line::Stall { question } => answerer.answer(question),
+            }
         }
         line.clear();
         stack.clear();
@@ -143,8 +163,7 @@ pub fn functions(samples: &[Sample]) -> Grid {
         time,
     } in samples
     {
-        // The last of several that are equally likely to be the program's own is the innermost.
-        if let Some(frame) = frames.iter().max_by_key(|it| it.owner) {
+        if let Some(frame) = leading(frames) {
             let key = (&frame.function, subject.future(), subject.is_blocked);
             *sums.entry(key).or_default().entry(frame).or_default() += time;
         }

@@ -81,6 +81,11 @@ impl Symbols {
     }
 }
 
+/// The frame that a stack is known by: the innermost of those most likely to be the program's own.
+pub fn leading(outermost_first: &[Frame]) -> Option<&Frame> {
+    outermost_first.iter().max_by_key(|it| it.owner)
+}
+
 fn look_up(file: Option<&Loader>, address: &Address) -> Vec<Frame> {
     let mut frames = Vec::new();
     if let Some(Ok(mut found)) = file.map(|it| it.find_frames(address.in_file)) {

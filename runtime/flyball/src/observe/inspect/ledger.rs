@@ -54,6 +54,12 @@ pub(super) struct Reading {
     pub(super) patterns: Vec<PatternSnapshot>,
 }
 
+impl Stalls {
+    fn includes(&self, stall: &Stall) -> bool {
+        (self.first.location, self.first.future) == (stall.location, stall.future)
+    }
+}
+
 impl Watched {
     fn is(&self, shared: &Arc<Executor>) -> bool {
         self.shared.as_ptr() == Arc::as_ptr(shared)
@@ -174,10 +180,7 @@ pub(super) fn settle() {
 /// Returns whether the stall is the first of its location and type of future.
 pub(super) fn add_stall(stall: &Stall) -> bool {
     let mut all = STALLS.lock();
-    if let Some(known) = all
-        .iter_mut()
-        .find(|it| (it.first.location, it.first.future) == (stall.location, stall.future))
-    {
+    if let Some(known) = all.iter_mut().find(|it| it.includes(stall)) {
         known.count += 1;
         return false;
     }
@@ -187,6 +190,16 @@ pub(super) fn add_stall(stall: &Stall) -> bool {
         count: 1,
     });
     true
+}
+
+/// Returns whether this is the first function that is known for such a stall.
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+pub(super) fn add_frame(stall: &Stall, frame: &crate::worker::Frame) -> bool {
+    let mut all = STALLS.lock();
+    let unnamed = (all.iter_mut()).find(|it| it.includes(stall) && it.first.frame.is_none());
+    unnamed
+        .map(|it| it.first.frame = Some(frame.clone()))
+        .is_some()
 }
 
 pub(super) fn read() -> Reading {

@@ -14,13 +14,13 @@ mod stacks;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{env, fmt};
 
 use flyball_control::OutOfRange;
 
 use crate::executor::Executor;
-use crate::worker::Stall;
+use crate::worker::{Frame, Stall, StallObserver};
 
 const INSPECT: &str = "FLYBALL_INSPECT";
 
@@ -78,7 +78,11 @@ pub(crate) fn allow(shared: &Arc<Executor>) -> io::Result<PathBuf> {
 }
 
 fn watch(shared: &Arc<Executor>) {
-    if shared.observe_stalls(note_stall) {
+    let observer = StallObserver {
+        note: note_stall,
+        locate: locate_stall,
+    };
+    if shared.observe_stalls(observer) {
         crate::threads::aside::start_counting();
         ledger::add(shared);
     }
@@ -95,6 +99,20 @@ fn note_stall(stall: &Stall) {
     if ledger::add_stall(stall) {
         profile::write_soon();
     }
+}
+
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+fn locate_stall(stall: &Stall, found: Instant) -> Option<Frame> {
+    let frame = stacks::locate(stall, found)?;
+    if ledger::add_frame(stall, &frame) {
+        profile::write_soon();
+    }
+    Some(frame)
+}
+
+#[cfg(not(all(target_os = "linux", target_arch = "x86_64")))]
+fn locate_stall(_: &Stall, _: Instant) -> Option<Frame> {
+    None
 }
 
 fn rest_after(cost: Duration) -> Duration {

@@ -173,6 +173,7 @@ fn stalls(stalls: &Stalls) -> String {
         future: or_null(stalls.first.future.map(short_name).map(Quoted)),
         name: or_null(stalls.first.name.as_ref().map(Quoted)),
         group: Quoted(&stalls.first.group),
+        frame: or_null(stalls.first.frame.as_ref().map(Quoted)),
         first_at: stalls.first_at.as_nanos(),
         found_after: stalls.first.elapsed.as_nanos(),
         count: stalls.count,

@@ -1,6 +1,7 @@
 //! A Unix socket that gives each client one report and hangs up. It never reads.
 //!
-//! A second one beside it gives each client samples of stacks, until the client hangs up.
+//! A second one beside it gives each client samples of stacks, until the client hangs up. It reads
+//! only the names of the functions that stalls are in.
 
 use std::fs::{self, DirBuilder, Permissions};
 use std::io::{self, ErrorKind, Write};

@@ -4,16 +4,19 @@
 //! the bytes of its stack. A sample stands for the time since the one before.
 
 mod capture;
+mod naming;
 
 use std::io::{self, Write};
 use std::os::unix::net::UnixStream;
 use std::panic::Location;
-use std::thread;
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use flyball_control::Nanos;
 
 use self::capture::{Request, Stack};
+use self::naming::Namer;
+pub(super) use self::naming::locate;
 use super::report::{FORMAT, object};
 use super::{REST_FACTOR, complain, ledger};
 use crate::observe::json::{Quoted, or_null};
@@ -35,10 +38,24 @@ struct Subject {
     began: Began,
     /// The task that the thread takes to be current.
     task: Option<Id>,
-    /// Work off the workers has none.
+    /// Work off the workers has neither.
+    poll: Option<PollId>,
     group: Option<String>,
     future: Option<&'static str>,
     location: &'static Location<'static>,
+}
+
+/// A task, and the number of its polls before this one.
+#[derive(Clone, Copy, PartialEq)]
+struct PollId {
+    task: Id,
+    polls: u64,
+}
+
+impl PollId {
+    fn json(self) -> String {
+        format!("[{},{}]", self.task, self.polls)
+    }
 }
 
 #[derive(PartialEq)]
@@ -72,11 +89,20 @@ fn keep_sampling(client: &mut UnixStream) -> io::Result<()> {
         "{}",
         object! { format: FORMAT, pid: std::process::id() }
     )?;
-    let own = ThreadClock::current();
+    let (own, (sender, questions)) = (ThreadClock::current(), mpsc::channel());
+    let _namer = Namer::enlist(client.try_clone()?, sender);
     let (mut asked, mut last, mut rest) = (Vec::new(), Instant::now(), INTERVAL);
     // The program may come to want the signal for itself.
     while capture::prepare().is_ok() {
-        thread::sleep(rest);
+        let due = Instant::now() + rest;
+        let next = || {
+            questions
+                .recv_timeout(due.checked_duration_since(Instant::now())?)
+                .ok()
+        };
+        for poll in std::iter::from_fn(next) {
+            client.write_all((object! { question: poll.json() } + "\n").as_bytes())?;
+        }
         let (used, now) = (own.read(), Instant::now());
         // A blank line finds out whether the client of an idle program has gone.
         let mut samples = b"\n".to_vec();
@@ -146,6 +172,7 @@ fn subjects() -> Vec<Subject> {
         thread: aside.thread,
         began: Began::Aside(aside.began),
         task: aside.task,
+        poll: None,
         group: None,
         future: Some(aside.origin.0),
         location: aside.origin.1,
@@ -159,6 +186,10 @@ fn subjects() -> Vec<Subject> {
                 thread,
                 began: Began::Poll(began),
                 task: future.map(|_| info.id),
+                poll: Some(PollId {
+                    task: info.id,
+                    polls: task.times().polls(),
+                }),
                 group: Some(runtime.groups.settings(info.group).name.clone()),
                 future,
                 location: info.location,
@@ -173,6 +204,7 @@ fn write(samples: &mut Vec<u8>, subject: &Subject, time: Duration, stack: &Stack
         group: or_null(subject.group.as_ref().map(Quoted)),
         future: or_null(subject.future.map(short_name).map(Quoted)),
         location: Quoted(subject.location),
+        poll: or_null(subject.poll.map(PollId::json)),
         time: time.as_nanos(),
         is_blocked: stack.is_blocked,
         instruction: stack.instruction,
