@@ -32,8 +32,10 @@ fn list(source: &Path, name: &Path, rows: &mut Vec<String>) -> Result<(), Box<dy
         match link_as_text(entry.path()) {
             Some(target) => list(&target, &name, rows)?,
             None => {
-                let path = std::path::absolute(entry.path())?;
-                rows.push(format!("({name:?}, include_bytes!({path:?}))"));
+                // Cargo reuses this list in a checkout that has been moved or copied.
+                let path = entry.path();
+                let path = format!(r#"concat!(env!("CARGO_MANIFEST_DIR"), "/", {path:?})"#);
+                rows.push(format!("({name:?}, include_bytes!({path}))"));
             }
         }
     }
