@@ -19,7 +19,7 @@ use clap::Parser;
 use cli::{Cli, Command, Output};
 use report::Report;
 
-type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
 /// The status for bad input, as clap's. Status 1 is a task set that does not hold.
 const ERROR_STATUS: u8 = 2;

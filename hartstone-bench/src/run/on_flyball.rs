@@ -60,8 +60,10 @@ pub(super) fn run(
         .configure(&mut builder(clock, set.yielding), total_weight)
         .on_round(move |_, round| seen.lock().push((VirtualClock.now(), *round)))
         .build()?;
-    runtime.block_on(async {
-        let trial = Arc::new(Trial::new(set, window, cpu(clock)));
+    let set = set.clone();
+    // In a task, since a paused clock does not wait for the future of a multi-thread `block_on`.
+    runtime.block_on(runtime.spawn(async move {
+        let trial = Arc::new(Trial::new(&set, window, cpu(clock)));
         let mut tasks = Vec::new();
         for (index, task) in set.tasks.iter().enumerate() {
             let trial = trial.clone();
@@ -93,7 +95,7 @@ pub(super) fn run(
             })
         });
         Ok((trial.take_log(), samples.collect()))
-    })
+    }))?
 }
 
 async fn background(trial: Arc<Trial>) {
