@@ -7,15 +7,15 @@ use std::time::Duration;
 
 use flyball::Builder;
 use flyball::control::policies::{
-    Cascade, EarliestDeadline, FairShare, LeastLaxity, OneSlot, QuantumRoundRobin, RoundRobin,
-    SelfishRoundRobin, ShortestRemaining, Threshold, Unbounded,
+    Cascade, EarliestDeadline, FairShare, FixedQuantum, LeastLaxity, OneSlot, QuantumRoundRobin,
+    RoundRobin, SelfishRoundRobin, ShortestRemaining, Threshold, Unbounded,
 };
 
 use super::{Clock, Outcome, bare, on_flyball, on_tokio};
 use crate::workload::{TIME_UNIT, TaskSet};
 
 pub const SCHEDULER_HELP: &str = "One of flyball, tokio, bare, edf, llf, srt, rr-Q, srr-Q, fair-H, \
-    paper-R and threshold-T. H is in rounds; Q, R and T are in time units of 50 µs";
+    fixed-Q, paper-R and threshold-T. H is in rounds; Q, R and T are in time units of 50 µs";
 
 /// Newcomers gain priority twice as fast as accepted tasks: halfway between
 /// round robin and first come, first served.
@@ -45,6 +45,10 @@ pub enum Policy {
     /// Flyball's own PSC, with fair share as the BCC.
     FairShare {
         window: NonZeroU32,
+    },
+    /// Flyball's own PSC, with one budget for all in place of the cascade.
+    Fixed {
+        quantum: u32,
     },
     /// The paper's PSC+BCC.
     Paper {
@@ -83,6 +87,7 @@ impl Policy {
                 })
                 .bcc(|| Unbounded),
             Self::FairShare { window } => builder.bcc(move || FairShare::new(window)),
+            Self::Fixed { quantum } => builder.bcc(move || FixedQuantum::new(TIME_UNIT * quantum)),
             Self::Paper { round } => builder
                 .psc(RoundRobin::default)
                 .bcc(move || OneSlot::new(Cascade::default(), total_weight))
@@ -140,6 +145,9 @@ impl FromStr for Scheduler {
             ("fair", _) => Policy::FairShare {
                 window: positive()?,
             },
+            ("fixed", _) => Policy::Fixed {
+                quantum: positive()?.get(),
+            },
             ("paper", _) => Policy::Paper {
                 round: positive()?.get(),
             },
@@ -171,6 +179,7 @@ impl fmt::Display for Policy {
             Self::RoundRobin { quantum } => write!(f, "rr-{quantum}"),
             Self::Selfish { quantum } => write!(f, "srr-{quantum}"),
             Self::FairShare { window } => write!(f, "fair-{window}"),
+            Self::Fixed { quantum } => write!(f, "fixed-{quantum}"),
             Self::Paper { round } => write!(f, "paper-{round}"),
             Self::Threshold { error } => write!(f, "threshold-{error}"),
         }

@@ -15,6 +15,20 @@ fn the_bare_loop_holds_the_limit_and_tokio_does_not() {
 }
 
 #[test]
+fn flyball_holds_the_limit_without_checkpoints() {
+    let report = json("--clock virtual --scheduler flyball --no-checkpoints");
+    assert_eq!(column(&report["results"], "steps_held"), [30., 15., 7., 7.]);
+}
+
+#[test]
+fn deadlines_need_no_cascade() {
+    let report = json("--clock virtual --scheduler fixed-4");
+    assert_eq!(column(&report["results"], "steps_held"), [30., 15., 7., 7.]);
+    let report = json("overload --clock virtual --scheduler fixed-4");
+    assert_eq!(column(&report["results"], "well_behaved"), [0.]);
+}
+
+#[test]
 fn flyball_holds_the_limit_with_non_harmonic_periods() {
     let report = json("--clock virtual --scheduler flyball --series non-harmonic");
     let results = &report["results"];
