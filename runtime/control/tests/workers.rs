@@ -62,6 +62,8 @@ impl Group for Limited {
     }
 
     fn note_delay(&mut self, _: Nanos) {}
+
+    fn note_poll(&mut self, _: Nanos) {}
 }
 
 type Worker = Scheduler<Plain, DeadlineFirst<Plain>, Limited>;

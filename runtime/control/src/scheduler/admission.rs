@@ -1,13 +1,14 @@
 //! How a task that has become runnable finds its place.
 
 use super::{Entry, Group, Scheduler, Task};
-use crate::tuning::{FLOOD, MOST_ARRIVALS, PHASE};
-use crate::{Arrival, Nanos, Pace, Psc};
+use crate::tuning::{FLOOD, MOST_ARRIVALS};
+use crate::{Arrival, Nanos, Psc};
 
 impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     /// Adds a runnable task, whose lane must be open.
-    #[inline(always)]
+    #[inline]
     pub fn push(&mut self, task: T, entry: Entry, now: Nanos) {
+        self.end_stretch();
         self.spawned = self
             .spawned
             .saturating_add(u32::from(entry == Entry::Spawned));
@@ -31,12 +32,14 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
 
     /// Adds a task that gets its next poll at once, whatever it owes.
     pub fn push_ahead(&mut self, task: T) {
+        self.end_stretch();
         self.express.push_back(task);
     }
 
     /// Lets in the tasks that have arrived during a poll, without waiting for its end.
     #[inline(never)]
     pub(super) fn admit_arrivals(&mut self, now: Nanos) {
+        self.end_stretch();
         while let Some((task, entry)) = self.arrivals.pop_front() {
             self.admit_inline(task, entry, now);
         }
@@ -48,7 +51,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     }
 
     #[inline(always)]
-    pub(super) fn admit_inline(&mut self, mut task: T, mut entry: Entry, now: Nanos) {
+    pub(super) fn admit_inline(&mut self, mut task: T, entry: Entry, now: Nanos) {
         let mut weight = task.weight();
         let is_periodic = task.is_periodic();
         if is_periodic {
@@ -68,23 +71,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
                 return self.express.push_back(task);
             }
         }
-        let account = task.account();
-        if entry == Entry::Woken {
-            let is_behind = std::mem::take(&mut account.has_flooded) && now < account.since + PHASE;
-            account.pace = if is_behind { Pace::Long } else { Pace::Short };
-        } else if entry == Entry::Spawned && !is_periodic {
-            if let Some(inherited) = lane.inheritances.pop() {
-                (*account, entry) = (inherited, Entry::Woken);
-            }
-            account.pace = if self.spawned > FLOOD {
-                Pace::Long
-            } else if lane.tasks.is_preemptive {
-                Pace::New
-            } else {
-                Pace::Short
-            };
-        }
-        lane.tasks.admit(task, weight, entry, now);
+        lane.admit(task, weight, entry, self.spawned > FLOOD, now);
         if lane.held_since.is_none() {
             self.backlog += 1;
             if lane.ticket.is_some() {

@@ -2,14 +2,14 @@
 
 use super::account::span;
 use super::{Entry, Group, Outcome, Scheduler, Task};
-use crate::tuning::{FLOOD, MOST_INHERITANCES};
+use crate::tuning::FLOOD;
 use crate::{Arrival, Nanos, Pace, Psc};
 
 impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     /// Counts a poll or slice that took `used`, and queues the task again if it is still runnable.
     ///
     /// Otherwise the task comes back, and its next [`push`](Self::push) may be on any worker.
-    #[inline(always)]
+    #[inline]
     pub fn complete(
         &mut self,
         mut task: T,
@@ -18,6 +18,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         now: Nanos,
     ) -> Option<T> {
         debug_assert!(self.is_running && self.running.lane == task.lane());
+        self.end_stretch();
         self.is_running = false;
         if task.is_periodic() || !self.running.is_in_round() {
             return self.complete_specially(task, used, outcome, now);
@@ -56,15 +57,15 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             if !lane.tasks.splits_budgets && !is_cut_short {
                 account.left = account.left.min(0.0);
             }
-            if outcome == Outcome::Finished && lane.inheritances.len() < MOST_INHERITANCES {
-                lane.inheritances.push(account.clone());
+            if outcome == Outcome::Finished {
+                lane.bequeath(account);
             }
         } else if lane.held_since.is_some() {
             lane.slack -= used as i64;
         }
         let wait_until = lane.meter(now);
         if running.is_in_round() {
-            self.charge_turn(span(used));
+            self.charge_turn(span(used), span(used));
         }
         if let Some(until) = wait_until {
             self.hold_lane(running.lane, until, running.is_in_round(), now);
@@ -189,6 +190,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     /// Counts time that a poll has used outside the scheduler. A task that is still runnable
     /// after its poll then needs a `push`.
     pub fn charge_absent(&mut self, task: &mut T, used: Nanos, outcome: Outcome, now: Nanos) {
+        self.end_stretch();
         let reserved = self.honours_reservations && task.is_periodic();
         self.charge_reservation(task, used, reserved, outcome, now);
         let lane = self.lanes.open(task.lane());

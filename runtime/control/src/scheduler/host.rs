@@ -29,6 +29,9 @@ pub trait Group {
 
     /// Tells the group that one of its tasks waited this long from its wake to its poll.
     fn note_delay(&mut self, delay: Nanos);
+
+    /// Tells the group of a poll that was [relayed](super::Scheduler::relay).
+    fn note_poll(&mut self, used: Nanos);
 }
 
 /// How a poll, or a slice of one, ended.

@@ -2,8 +2,8 @@
 
 use super::account::{Account, Accounted, span};
 use super::host::{Group, Outcome, Task};
-use super::level::Level;
-use crate::tuning::{BILLING_BATCH, HELD_SLACK, LONG_POLL, LONG_WAKE};
+use super::level::{Entry, Level};
+use crate::tuning::{BILLING_BATCH, HELD_SLACK, LONG_POLL, LONG_WAKE, MOST_INHERITANCES, PHASE};
 use crate::{Job, Nanos, Pace, Process, Psc};
 
 /// A lane's place among the groups.
@@ -89,6 +89,44 @@ impl<T: Task, Q: Psc<T>, G: Group> Lane<T, Q, G> {
         self.group.weight() * self.boost
     }
 
+    /// Counts and queues a task that has become runnable.
+    #[inline(always)]
+    pub(super) fn admit(
+        &mut self,
+        mut task: T,
+        weight: f64,
+        mut entry: Entry,
+        is_flooded: bool,
+        now: Nanos,
+    ) {
+        if entry == Entry::Woken {
+            let account = task.account();
+            let is_behind = std::mem::take(&mut account.has_flooded) && now < account.since + PHASE;
+            account.pace = if is_behind { Pace::Long } else { Pace::Short };
+        } else if entry == Entry::Spawned && !task.is_periodic() {
+            let account = task.account();
+            if let Some(inherited) = self.inheritances.pop() {
+                (*account, entry) = (inherited, Entry::Woken);
+            }
+            account.pace = if is_flooded {
+                Pace::Long
+            } else if self.tasks.is_preemptive {
+                Pace::New
+            } else {
+                Pace::Short
+            };
+        }
+        self.tasks.admit(task, weight, entry, now);
+    }
+
+    /// Keeps the account of a task that has finished for a new one.
+    #[inline(always)]
+    pub(super) fn bequeath(&mut self, account: &Account) {
+        if self.inheritances.len() < MOST_INHERITANCES {
+            self.inheritances.push(account.clone());
+        }
+    }
+
     #[inline(always)]
     pub(super) fn note_pick(&mut self, account: &mut Account, now: Nanos) {
         if account.woken {
@@ -119,6 +157,11 @@ impl<T: Task, Q: Psc<T>, G: Group> Lane<T, Q, G> {
             (false, _) => Pace::Short,
         };
         (account.last_poll, account.since) = (length, now);
+        self.bill_later(used);
+    }
+
+    #[inline]
+    pub(super) fn bill_later(&mut self, used: Nanos) {
         if self.limit.is_some() {
             self.unbilled += used as i64;
         }

@@ -313,11 +313,15 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
         if self.round.measured - self.round.overrun >= self.cut_at || now >= self.cut_by {
             self.cut_round(now);
         }
-        let mut process = match self.queue.pop(now) {
-            Some(process) => process,
-            None if self.len == 0 => return None,
-            None => self.pick_in_new_round(now),
-        };
+        match self.pick_in_round(now) {
+            None if self.len > 0 => Some(self.pick_in_new_round(now)),
+            picked => picked,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn pick_in_round(&mut self, now: Nanos) -> Option<P> {
+        let mut process = self.queue.pop(now)?;
         if process.account().stamp != self.stamp {
             self.open_round(&mut process);
         }
@@ -328,9 +332,20 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
     fn pick_in_new_round(&mut self, now: Nanos) -> P {
         let allotted = self.end_round(now);
         self.share_out(allotted, now);
-        self.queue
-            .pop(now)
+        self.pick_in_round(now)
             .expect("the PSC must return a process whenever it holds one")
+    }
+
+    #[inline(always)]
+    pub(super) fn cut_at(&self) -> f64 {
+        self.cut_at
+    }
+
+    /// A time before which polls cannot fill the round, while [`cut_at`](Self::cut_at) stays.
+    #[inline]
+    pub(super) fn uncut_until(&self, now: Nanos) -> Nanos {
+        let room = self.cut_at + self.round.overrun - self.round.measured;
+        now.saturating_add_signed(room as i64).min(self.cut_by)
     }
 
     #[inline(never)]
@@ -352,6 +367,11 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
     #[inline(always)]
     pub(super) fn charge(&mut self, account: &mut Account, used: f64) {
         account.debit(used);
+        self.measure(used);
+    }
+
+    #[inline(always)]
+    pub(super) fn measure(&mut self, used: f64) {
         self.round.measured += used;
     }
 

@@ -16,6 +16,7 @@ mod level;
 mod limit;
 mod removal;
 mod reservation;
+mod stretch;
 mod survey;
 mod turns;
 
@@ -31,6 +32,8 @@ use level::Level;
 pub use limit::Meter;
 use reservation::Bookings;
 pub use reservation::Reservation;
+pub use stretch::Relay;
+use stretch::Stretch;
 pub use survey::LaneReport;
 
 use crate::policies::{Cascade, DeadlineFirst, EveryRound};
@@ -50,6 +53,15 @@ struct Running {
 
 impl Running {
     #[inline(always)]
+    fn in_round(lane: usize, account: &Account) -> Self {
+        Self {
+            lane,
+            weight: account.weight,
+            budget: account.left,
+        }
+    }
+
+    #[inline(always)]
     fn is_in_round(self) -> bool {
         self.weight > 0.0
     }
@@ -65,6 +77,7 @@ pub struct Scheduler<T, Q, G> {
     current: Option<Ticket>,
     running: Running,
     is_running: bool,
+    stretch: Stretch<T>,
     /// Tasks that became runnable during the poll. They enter when its end is known.
     arrivals: VecDeque<(T, Entry)>,
     /// The new tasks since the last pick.
@@ -107,6 +120,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             current: None,
             running: Running::default(),
             is_running: false,
+            stretch: Stretch::default(),
             arrivals: VecDeque::new(),
             spawned: 0,
             express: VecDeque::new(),
@@ -170,7 +184,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     /// The number of ordinary tasks that wait for the worker.
     #[inline]
     pub fn backlog(&self) -> usize {
-        self.backlog + self.arrivals.len()
+        self.backlog + self.arrivals.len() + usize::from(self.stretch.arrival.is_some())
     }
 
     /// The number of tasks that wait for the worker, periodic jobs included.
@@ -190,18 +204,9 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         self.ended.take()
     }
 
-    /// Whether tasks have arrived since the running one was picked.
-    pub fn has_arrivals(&self) -> bool {
-        !self.arrivals.is_empty()
-    }
-
-    /// Whether periodic jobs wait for the worker.
-    pub fn has_jobs(&self) -> bool {
-        self.jobs_waiting > 0
-    }
-
     /// When the running task, which was picked at `start`, should give way at a checkpoint.
     pub fn slot_end(&mut self, start: Nanos) -> Nanos {
+        self.end_stretch();
         let Running { lane, budget, .. } = self.running;
         let mut end = self.next_release().unwrap_or(Nanos::MAX);
         if self.running.is_in_round() {
@@ -219,6 +224,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
 
     /// When the running task, which was picked at `start`, should be preempted.
     pub fn slice_end(&mut self, task: &mut T, start: Nanos) -> Nanos {
+        self.end_stretch();
         let has_rivals = self.runnable() > 0 || !self.held.is_empty();
         let lane = self.lanes.open(self.running.lane);
         if self.running.is_in_round()
@@ -255,7 +261,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
 
     /// Chooses the task to poll. [`complete`](Self::complete) or [`abandon`](Self::abandon) must
     /// follow before the next call.
-    #[inline(always)]
+    #[inline]
     pub fn pick(&mut self, now: Nanos) -> Option<T> {
         debug_assert!(!self.is_running && self.arrivals.is_empty());
         self.spawned = 0;
@@ -280,11 +286,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         self.backlog -= 1;
         let account = task.account();
         lane.note_pick(account, now);
-        self.running = Running {
-            lane: index,
-            weight: account.weight,
-            budget: account.left,
-        };
+        self.running = Running::in_round(index, account);
         self.is_running = true;
         Some(task)
     }

@@ -74,6 +74,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         taken: &mut Vec<T>,
         now: Nanos,
     ) {
+        self.end_stretch();
         if let Some(lane) = self.lanes.get(lane).filter(|it| it.held_since.is_none()) {
             let before = taken.len();
             lane.tasks.extract(limit, select, taken, now);

@@ -40,6 +40,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
 
     /// The lanes that compete for the worker. The one whose turn it is comes last.
     pub fn competing_lanes(&mut self, now: Nanos) -> Vec<usize> {
+        self.end_stretch();
         let mut lanes = Vec::new();
         let mut note = |ticket: &Ticket| {
             lanes.push(ticket.lane);

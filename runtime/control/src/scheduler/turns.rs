@@ -36,13 +36,13 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         self.groups.admit(ticket, lane.weight(), entry, now);
     }
 
-    /// Charges the current lane for a poll.
-    #[inline(always)]
-    pub(super) fn charge_turn(&mut self, used: f64) {
+    /// Charges the current lane for polls that took `used` together.
+    #[inline]
+    pub(super) fn charge_turn(&mut self, used: f64, last_poll: f64) {
         self.passed_over_since = None;
         if let Some(ticket) = &mut self.current {
             self.groups.charge(&mut ticket.account, used);
-            ticket.account.last_poll = used as f32;
+            ticket.account.last_poll = last_poll as f32;
         }
     }
 

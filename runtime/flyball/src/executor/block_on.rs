@@ -254,9 +254,9 @@ impl Root<'_> {
     }
 
     #[inline(never)]
-    fn poll_future(&mut self, proxy: Loan) -> Receipt {
+    fn poll_future(&mut self, proxy: Loan, scope: &Scope) -> Receipt {
         self.lease.outruns_timers.set(false);
-        proxy.poll_as_proxy(|cx| {
+        proxy.poll_as_proxy(scope, |cx| {
             self.ended = match catch_unwind(AssertUnwindSafe(|| (self.poll)(cx))) {
                 Ok(Poll::Pending) => None,
                 Ok(Poll::Ready(())) => Some(Ok(())),
@@ -269,11 +269,11 @@ impl Root<'_> {
 
 impl Poller for Root<'_> {
     #[inline(always)]
-    fn poll(&mut self, loan: Loan) -> Receipt {
+    fn poll(&mut self, loan: Loan, scope: &Scope) -> Receipt {
         if loan.task() == self.id {
-            return self.poll_future(loan);
+            return self.poll_future(loan, scope);
         }
-        let receipt = loan.poll();
+        let receipt = loan.poll(scope);
         if let Some(wait) = &mut self.waiting {
             wait.polls += 1;
             wait.yields += usize::from(receipt.has_yielded());

@@ -13,8 +13,7 @@ use flyball_control::scheduler::Account;
 use super::info::Times;
 use super::state::State;
 use super::{
-    FutureType, Info, Join, JoinError, Placement, Runnable, Schedule, TaskRef, contain_panic,
-    recycle,
+    FutureType, Home, Info, Join, JoinError, Placement, Runnable, TaskRef, contain_panic, recycle,
 };
 use crate::sys::sync::UnsafeCell;
 
@@ -31,7 +30,7 @@ pub(super) struct Header {
 #[derive(Default)]
 pub(super) struct Owned {
     pub(super) account: Account,
-    pub(super) home: Option<Arc<dyn Schedule>>,
+    pub(super) home: Option<Arc<Home>>,
     pub(super) placement: Placement,
 }
 

@@ -52,18 +52,27 @@ fn replace(new: Current) -> Current {
     })
 }
 
-/// Marks the thread as inside a poll until it is dropped. Polls may nest.
+/// Puts back the poll that the thread was in when it is dropped. Polls may nest.
 pub(crate) struct Scope(Current);
 
 impl Scope {
-    #[inline(always)]
-    pub(super) fn task(id: Option<Id>, address: usize) -> Self {
+    /// For any number of polls, one after the other.
+    #[inline]
+    pub(crate) fn save() -> Self {
         Self(replace(Current {
-            id,
-            address,
+            id: None,
+            address: 0,
             woken: false,
-            ready_results: Some(READY_RESULTS),
+            ready_results: None,
         }))
+    }
+
+    /// Marks the thread as inside one poll.
+    #[inline]
+    pub(super) fn task(id: Option<Id>, address: usize) -> Self {
+        let scope = Self::save();
+        scope.begin_poll(id, address);
+        scope
     }
 
     /// For the future of a `block_on`, which is no task.
@@ -72,8 +81,28 @@ impl Scope {
     }
 
     #[inline(always)]
-    pub(super) fn woke_itself(&self) -> bool {
-        CURRENT.with(|cells| cells.woken.get())
+    pub(super) fn begin_poll(&self, id: Option<Id>, address: usize) {
+        replace(Current {
+            id,
+            address,
+            woken: false,
+            ready_results: Some(READY_RESULTS),
+        });
+    }
+
+    /// Returns whether the task has woken itself.
+    #[inline(always)]
+    pub(super) fn end_poll(&self) -> bool {
+        CURRENT.with(|cells| {
+            cells.id.set(None);
+            cells.address.set(0);
+            cells.woken.get()
+        })
+    }
+
+    /// The task inside which the polls run, if any.
+    pub(super) fn outer_id(&self) -> Option<Id> {
+        self.0.id
     }
 }
 

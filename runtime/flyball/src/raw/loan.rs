@@ -9,7 +9,7 @@ use std::ptr::NonNull;
 use std::task::Context;
 
 use super::cell::Header;
-use super::current::{self, Scope};
+use super::current::Scope;
 use super::{Id, Polled, Runnable, waker};
 
 /// A task whose future is out on loan. It gives no mutable access to its `Runnable`.
@@ -59,8 +59,13 @@ impl Runnable {
 
 impl Lent {
     #[inline(always)]
+    pub(crate) fn is_for(&self, receipt: &Receipt) -> bool {
+        receipt.header == self.0.0
+    }
+
+    #[inline(always)]
     pub(crate) fn take_back(self, receipt: Receipt) -> (Runnable, Polled) {
-        assert!(receipt.header == self.0.0, "a receipt is for one task");
+        assert!(self.is_for(&receipt), "a receipt is for one task");
         (self.0, receipt.polled)
     }
 
@@ -103,21 +108,21 @@ impl Loan {
 
     /// Polls the future, or drops it if the task was aborted. Panics are caught.
     #[inline(always)]
-    pub(crate) fn poll(self) -> Receipt {
+    pub(crate) fn poll(self, scope: &Scope) -> Receipt {
         #[cfg(tokio_unstable)]
         if let Some(probe) = self.header().info.probe() {
             let mut receipt = None;
             probe.around_poll(&self.header().info, &mut || {
-                receipt.insert(self.advance()).polled == Polled::Complete
+                receipt.insert(self.advance(scope)).polled == Polled::Complete
             });
             return receipt.expect("a probe polls once");
         }
-        self.advance()
+        self.advance(scope)
     }
 
     #[inline(always)]
-    fn advance(&self) -> Receipt {
-        self.with_waker(Some(self.task()), |cx| {
+    fn advance(&self, scope: &Scope) -> Receipt {
+        self.with_waker(scope, Some(self.task()), |cx| {
             // SAFETY: the loan gives the sole access that `advance` requires.
             unsafe {
                 (self.header().vtable.advance)(self.header, (!self.is_cancelled).then_some(cx))
@@ -127,8 +132,12 @@ impl Loan {
 
     /// Lends the task's waker to other work, which `poll` does. When that returns `true`, the task
     /// is cancelled. This is how a `block_on` or a blocking job takes turns among tasks.
-    pub(crate) fn poll_as_proxy(self, poll: impl FnOnce(&mut Context<'_>) -> bool) -> Receipt {
-        let receipt = self.with_waker(current::id(), poll);
+    pub(crate) fn poll_as_proxy(
+        self,
+        scope: &Scope,
+        poll: impl FnOnce(&mut Context<'_>) -> bool,
+    ) -> Receipt {
+        let receipt = self.with_waker(scope, scope.outer_id(), poll);
         if receipt.polled == Polled::Complete {
             self.drop_future();
         }
@@ -136,16 +145,19 @@ impl Loan {
     }
 
     #[inline(always)]
-    fn with_waker(&self, id: Option<Id>, poll: impl FnOnce(&mut Context<'_>) -> bool) -> Receipt {
-        let scope = Scope::task(id, self.header.as_ptr().addr());
+    fn with_waker(
+        &self,
+        scope: &Scope,
+        id: Option<Id>,
+        poll: impl FnOnce(&mut Context<'_>) -> bool,
+    ) -> Receipt {
+        scope.begin_poll(id, self.header.as_ptr().addr());
         // SAFETY: the loan outlives the waker.
         let waker = unsafe { waker::borrowed(self.header) };
-        let polled = if poll(&mut Context::from_waker(&waker)) {
-            Polled::Complete
-        } else if scope.woke_itself() {
-            Polled::Yielded
-        } else {
-            Polled::Blocked
+        let polled = match (poll(&mut Context::from_waker(&waker)), scope.end_poll()) {
+            (true, _) => Polled::Complete,
+            (false, true) => Polled::Yielded,
+            (false, false) => Polled::Blocked,
         };
         Receipt {
             header: self.header,

@@ -31,6 +31,7 @@ mod error;
 mod fuse;
 mod future_type;
 mod handles;
+mod home;
 mod id;
 mod info;
 mod join;
@@ -51,13 +52,14 @@ pub(crate) use fuse::Fuse;
 pub use fuse::UnhandledPanic;
 pub(crate) use future_type::{FutureType, StandIn, plain_name, short_name};
 pub use handles::{AbortHandle, JoinHandle};
+pub(crate) use home::{Home, Schedule};
 pub use id::Id;
 pub use info::DeadlineStats;
 pub(crate) use info::{DEFAULT_GROUP, DEFAULT_WEIGHT, Extra, Info, PeriodicState};
 pub(crate) use join::{Join, TaskRef};
 pub(crate) use loan::{Lent, Loan, Receipt};
 pub(crate) use recycle::Recycling;
-pub(crate) use runnable::{Finished, Placement, Polled, Runnable, Schedule};
+pub(crate) use runnable::{Finished, Placement, Polled, Runnable};
 
 /// Futures larger than this are boxed as they enter the runtime. A debug build copies a value at
 /// every call that it passes through, which would overflow the stack.

@@ -7,16 +7,9 @@ use flyball_control::scheduler::{Account, Accounted, Reservation, Task};
 use flyball_control::{Job, Pace, Process};
 
 use super::cell::{Header, Owned, release};
+use super::current::Scope;
 use super::info::Times;
-use super::{Info, Loan, TaskRef};
-
-/// Where a task goes when it is woken.
-pub(crate) trait Schedule: Send + Sync {
-    /// Queues `task`. The task has given up `self`, and needs a home again before it next sleeps.
-    ///
-    /// This runs in the waker's caller, so it must not poll or drop a future.
-    fn schedule(self: Arc<Self>, task: Runnable);
-}
+use super::{Home, Info, Loan, TaskRef};
 
 /// Where a runtime keeps a task.
 #[derive(Clone, Copy, Debug, Default)]
@@ -96,7 +89,7 @@ impl Runnable {
 
     /// Says where wakes send the task.
     #[inline(always)]
-    pub(crate) fn set_home(&mut self, home: Arc<dyn Schedule>) {
+    pub(crate) fn set_home(&mut self, home: Arc<Home>) {
         self.owned().home = Some(home);
     }
 
@@ -106,20 +99,15 @@ impl Runnable {
     }
 
     #[inline(always)]
-    pub(super) fn send_home(mut self) {
-        let home = self
-            .owned()
-            .home
-            .take()
-            .expect("a task has a home before it sleeps");
-        home.schedule(self);
+    pub(super) fn home(&mut self) -> &Arc<Home> {
+        (self.owned().home.as_ref()).expect("a task has a home before it sleeps")
     }
 
     /// Polls the future, or drops it if the task was aborted. Panics are caught.
     #[inline(always)]
     pub(crate) fn poll(&mut self) -> Polled {
         let loan = Loan::begin(self).expect("only a worker detaches a poll");
-        loan.poll().polled()
+        loan.poll(&Scope::save()).polled()
     }
 
     /// Drops the future without polling it. Its handle resolves as cancelled.

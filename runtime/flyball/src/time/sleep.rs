@@ -91,7 +91,7 @@ impl Sleep {
                 waker.wake();
             }
             Some(waker) => {
-                let by_owner = || this.owners_time().is_some();
+                let by_owner = || this.tell_owner();
                 this.key = this.timers.set(this.due(), waker, by_owner).ok();
             }
             None => {}
@@ -121,6 +121,11 @@ impl Sleep {
     #[inline]
     fn owners_time(&self) -> Option<Nanos> {
         context::with_lease(|lease| lease.polling_since(&self.timers))?
+    }
+
+    /// Tells the worker of a new first timer, and returns whether that was possible on this thread.
+    fn tell_owner(&self) -> bool {
+        context::with_lease(|lease| lease.notes_first_timer(&self.timers)) == Some(true)
     }
 
     /// Polls without drawing on the cooperative budget.
@@ -156,7 +161,7 @@ impl Sleep {
             }
             self.cancel();
         }
-        let by_owner = || self.owners_time().is_some();
+        let by_owner = || self.tell_owner();
         match self.timers.set(due, cx.waker().clone(), by_owner) {
             Ok(key) => self.key = Some(key),
             // Shutdown cancels the task as soon as it yields.

@@ -37,9 +37,20 @@ local! {
     };
 }
 
+/// Hands `value` to `visit` with this thread's lease, or to `otherwise` if it has none.
 #[inline(always)]
-pub(super) fn lease() -> Option<Rc<Lease>> {
-    CONTEXT.with(|context| context.lease.borrow().clone())
+pub(super) fn with_lease_or<T, R>(
+    value: T,
+    otherwise: impl FnOnce(T) -> R,
+    visit: impl FnOnce(&Lease, T) -> R,
+) -> R {
+    CONTEXT.with(
+        #[inline(always)]
+        |context| match context.lease.borrow().as_deref() {
+            Some(lease) => visit(lease, value),
+            None => otherwise(value),
+        },
+    )
 }
 
 /// Calls `visit`, which must not run user code, with the lease on which this thread runs a worker.

@@ -344,7 +344,7 @@ impl Workers {
             self.discard(refused);
         }
         thread.wait_for_turn();
-        let receipt = loan.poll_as_proxy(|_| {
+        let receipt = loan.poll_as_proxy(&crate::raw::current::Scope::save(), |_| {
             context::in_group(self, group.index, job);
             true
         });

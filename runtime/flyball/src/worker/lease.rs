@@ -46,6 +46,8 @@ pub(crate) struct Lease {
     pub(super) slot_end: Cell<Option<Nanos>>,
     /// Whether it has stopped at a checkpoint.
     pub(super) interrupted: Cell<bool>,
+    /// Whether it has done so or set a timer that is the first due, so that it is not relayed.
+    pub(super) is_eventful: Cell<bool>,
     /// Whether a `block_on` that now yields is to resume ahead of the timers that are due.
     pub(crate) outruns_timers: Cell<bool>,
     /// Whether the task's last poll was long, so that what it wakes is better run elsewhere.
@@ -87,6 +89,7 @@ impl Workers {
             group: Cell::new(DEFAULT_GROUP),
             slot_end: Cell::new(None),
             interrupted: Cell::new(false),
+            is_eventful: Cell::new(false),
             outruns_timers: Cell::new(false),
             expects_long_poll: Cell::new(false),
             next_turn: Cell::new(0),
@@ -131,6 +134,7 @@ impl Lease {
     }
 
     /// Whether the thread is in a task, and not in a hook or the driver.
+    #[inline]
     pub(crate) fn is_polling(&self) -> bool {
         self.activity.get() == Activity::Polling
     }
@@ -140,6 +144,12 @@ impl Lease {
     pub(crate) fn polling_since(&self, timers: &Arc<Timers>) -> Option<Nanos> {
         let is_own = Arc::ptr_eq(&self.worker.timers, timers);
         (is_own && self.is_polling() && self.is_valid()).then(|| self.now.get())
+    }
+
+    /// Notes that `timers` has a new first one, and returns whether that needs no signal.
+    pub(crate) fn notes_first_timer(&self, timers: &Arc<Timers>) -> bool {
+        self.is_eventful.set(true);
+        self.polling_since(timers).is_some()
     }
 
     #[inline(always)]
@@ -177,6 +187,7 @@ impl Lease {
         let interrupt =
             self.read_clock() >= due || self.worker.signal.is_raised() || !self.is_valid();
         self.interrupted.set(interrupt);
+        self.is_eventful.set(self.is_eventful.get() | interrupt);
         interrupt
     }
 

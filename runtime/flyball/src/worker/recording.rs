@@ -105,7 +105,9 @@ impl Workers {
         let mut before = Vec::new();
         for worker in &self.all {
             let empty = capacity.map(Recording::new).map(Box::new);
-            let old = std::mem::replace(&mut worker.lock().recording, empty);
+            let mut state = worker.lock();
+            state.scheduler.end_stretch();
+            let old = std::mem::replace(&mut state.recording, empty);
             before.push(old.map(|recording| *recording));
         }
         before.into_iter().collect()

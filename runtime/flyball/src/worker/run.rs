@@ -12,6 +12,7 @@ use super::idle::TIMER_HORIZON;
 use super::inbox::Reason;
 use super::lease::Activity;
 use super::state::{Running, State};
+use crate::raw::current::Scope;
 use crate::raw::{Loan, Polled, Receipt, Runnable, contain_panic};
 use crate::sys::poll_thread::Standing;
 use crate::sys::sync::SpinGuard;
@@ -32,13 +33,13 @@ const LONGEST_DRIVER_PAUSE: Nanos = 100_000_000;
 
 /// A task whose last poll took this long is expected to keep its worker longer than it takes to
 /// wake another.
-const LONG_POLL: f32 = 50_000.0;
+const LONG_POLL: Nanos = 50_000;
 
 /// How the loop polls a task. A `block_on` puts its own future in the place of one of them.
 pub(crate) trait Poller {
     #[inline(always)]
-    fn poll(&mut self, loan: Loan) -> Receipt {
-        loan.poll()
+    fn poll(&mut self, loan: Loan, scope: &Scope) -> Receipt {
+        loan.poll(scope)
     }
 
     /// Whether the batch should end after this poll.
@@ -208,83 +209,53 @@ impl Lease {
 
     /// Polls tasks until maintenance is due or none is left.
     pub(crate) fn poll_batch(&self, poller: &mut impl Poller) -> Batch {
-        let (workers, worker) = (&self.workers, &*self.worker);
-        let mut next = match self.begin_batch() {
-            Ok(loan) => Some(loan),
-            Err(batch) => return batch,
+        let mut polls = Polls {
+            lease: self,
+            next: match self.begin_batch() {
+                Ok(loan) => Some(loan),
+                Err(batch) => return batch,
+            },
+            poller,
+            scope: Scope::save(),
+            left: LONGEST_BATCH,
+            end: Batch::Paused,
         };
-        let long_poll = SLICE.min(nanos(workers.config.stall_threshold));
-        let mut batch = Batch::Paused;
-        let mut polls_left = LONGEST_BATCH;
         self.activity.set(Activity::Polling);
         self.is_draining.set(true);
-        workers.run_polls(|| {
-            let Some(loan) = next.take() else {
-                return false;
-            };
-            let receipt = poller.poll(loan);
-            // The clock is read once for each poll: this one's end is the next one's start.
-            let (now, interrupted) = (self.read_clock(), self.interrupted.take());
-            self.now.set(now);
-            let Some(mut state) = self.lock() else {
-                self.ask_for_worker_if_at_home();
-                workers.come_back(&self.thread, receipt, interrupted);
-                batch = Batch::Lost;
-                return false;
-            };
-            let running = state.running.take().expect("only the holder ends its poll");
-            let (mut task, polled) = running.task.take_back(receipt);
-            let (mut used, outcome) = (
-                now.saturating_sub(running.since),
-                outcome(polled, interrupted),
-            );
-            state.record_piece(&mut task, used, false, now);
-            state.record_poll(&mut task, used);
-            if used >= long_poll {
-                used = self.price_long_poll(&mut state, &task, used, running.is_reported);
-            }
-            if state.eviction.is_some() || outcome == Outcome::Yielded && poller.holds_back(&task) {
-                self.complete_specially(state, task, used, outcome, poller);
-                return false;
-            }
-            if polled == Polled::Yielded {
-                self.is_draining.set(false);
-            }
-            state.complete(task, used, outcome, now);
-
-            polls_left -= 1;
-            // With nothing left to poll, the wait for I/O serves as the look at it.
-            if now >= worker.timers.not_before()
-                || now >= self.next_turn.get() && state.scheduler.runnable() > 0
-                || polls_left == 0
-                || worker.signal.is_raised()
-                || poller.wants_control()
-            {
-                return false;
-            }
-            next = self.pick(state).map_err(|end| batch = end).ok();
-            next.is_some()
-        });
+        self.workers.run_polls(|| polls.poll_next());
         self.activity.set(Activity::Maintaining);
         self.expects_long_poll.set(false);
-        if polls_left == 0 {
+        drop(polls.scope);
+        if polls.left == 0 {
             self.next_turn.set(0);
         }
         if let Some(stall) = self.unreported.take() {
-            workers.report_stall(&stall);
+            self.workers.report_stall(&stall);
         }
-        batch
+        polls.end
+    }
+
+    fn long_poll(&self) -> Nanos {
+        SLICE.min(nanos(self.workers.config.stall_threshold))
     }
 
     /// Takes the next task, and gets ready to poll it.
-    #[inline(always)]
+    #[inline(never)]
     fn pick(&self, mut state: SpinGuard<'_, State>) -> Result<Loan, Batch> {
-        let mut picked = state.scheduler.pick(self.now.get());
-        if self.workers.detached.is_filling(&self.workers.config) {
-            if let Some(task) = picked {
-                let kept = state.defer_if_crowded(&self.workers, task, self.now.get());
-                picked = Some(kept.ok_or(Batch::Paused)?);
-            }
+        let picked = state.scheduler.pick(self.now.get());
+        self.prepare_poll(state, picked)
+    }
+
+    #[inline(never)]
+    fn prepare_poll(
+        &self,
+        mut state: SpinGuard<'_, State>,
+        mut picked: Option<Runnable>,
+    ) -> Result<Loan, Batch> {
+        let is_filling = self.workers.detached.is_filling(&self.workers.config);
+        if let Some(task) = picked.take_if(|_| is_filling) {
+            let kept = state.defer_if_crowded(&self.workers, task, self.now.get());
+            picked = Some(kept.ok_or(Batch::Paused)?);
         }
         let backlog = state.scheduler.backlog();
         self.worker.backlog.store(backlog, Relaxed);
@@ -297,20 +268,20 @@ impl Lease {
             self.suspend(displaced);
             return Err(Batch::Empty);
         };
-        let since = self.now.get();
-        let expects_long_poll = task.account().last_poll() >= LONG_POLL;
+        let (since, timer) = (self.now.get(), self.worker.timers.not_before());
+        let expects_long_poll = task.account().last_poll() >= LONG_POLL as f32;
         self.expects_long_poll.set(expects_long_poll);
         self.slot_end.set(None);
+        self.is_eventful.set(false);
         self.group.set(task.info().group);
         let picked = match task.lend() {
             Ok((task, loan)) => {
-                state.running = Some(Running {
-                    task,
-                    since,
-                    blocking_since: None,
-                    is_overdue: false,
-                    is_reported: false,
-                });
+                if !expects_long_poll && !is_filling && state.is_plain() {
+                    let longest = since + LONG_POLL.min(self.long_poll());
+                    let until = longest.min(timer).min(self.next_turn.get());
+                    state.scheduler.begin_stretch(&task, since, until);
+                }
+                state.running = Some(Running::new(task, since));
                 Ok(loan)
             }
             Err(task) => {
@@ -324,7 +295,7 @@ impl Lease {
             drop(state);
         }
         self.suspend(displaced);
-        if expects_long_poll || self.worker.timers.not_before() < since + TIMER_HORIZON {
+        if expects_long_poll || timer < since + TIMER_HORIZON {
             self.workers.cover(self.index, expects_long_poll, since);
         }
         picked
@@ -390,7 +361,7 @@ impl Lease {
         if leaves {
             outcome = Outcome::Withdrawn;
         }
-        let Some(task) = state.charge(task, used, outcome, now) else {
+        let Some(task) = state.scheduler.complete(task, used, outcome, now) else {
             return;
         };
         match destination {
@@ -401,5 +372,132 @@ impl Lease {
                 self.workers.send(worker, task, Reason::Moved);
             }
         }
+    }
+}
+
+/// A batch that is under way.
+struct Polls<'a, P> {
+    lease: &'a Lease,
+    poller: &'a mut P,
+    scope: Scope,
+    next: Option<Loan>,
+    left: u32,
+    end: Batch,
+}
+
+impl<P: Poller> Polls<'_, P> {
+    /// Polls one task, and returns whether another follows.
+    #[inline(always)]
+    fn poll_next(&mut self) -> bool {
+        let Some(loan) = self.next.take() else {
+            return false;
+        };
+        let receipt = self.poller.poll(loan, &self.scope);
+        let lease = self.lease;
+        // The clock is read once for each poll: this one's end is the next one's start.
+        let now = lease.read_clock();
+        lease.now.set(now);
+        self.left -= 1;
+        let mut state = lease.worker.lock();
+        let Some(running) = state.running.take_if(|it| it.task.is_for(&receipt)) else {
+            return self.come_back(state, receipt);
+        };
+        let (task, polled) = running.task.take_back(receipt);
+        let used = now.saturating_sub(running.since);
+        let is_due =
+            self.left == 0 || lease.worker.signal.is_raised() || self.poller.wants_control();
+        if is_due || lease.is_eventful.get() || !state.scheduler.may_relay(now) {
+            return self.complete(state, task, used, polled, running.is_reported);
+        }
+        // Each arm is compiled for its constant, which takes a dozen branches off the poll path.
+        let next = match polled {
+            Polled::Yielded if self.poller.holds_back(&task) => {
+                return self.complete(state, task, used, polled, false);
+            }
+            Polled::Yielded => {
+                lease.is_draining.set(false);
+                state.relay(task, used, Outcome::Yielded, now)
+            }
+            Polled::Blocked => state.relay(task, used, Outcome::Blocked, now),
+            Polled::Complete => state.relay(task, used, Outcome::Finished, now),
+        };
+        let Some(mut task) = next else {
+            return self.follow(lease.pick(state));
+        };
+        if task.account().last_poll() >= LONG_POLL as f32 {
+            return self.prepare_anew(state, task);
+        }
+        match task.lend() {
+            Ok((task, loan)) => {
+                state.running = Some(Running::new(task, now));
+                (lease.worker.backlog).store(state.scheduler.backlog(), Relaxed);
+                lease.slot_end.set(None);
+                self.next = Some(loan);
+                true
+            }
+            Err(task) => self.prepare_anew(state, task),
+        }
+    }
+
+    #[inline]
+    fn follow(&mut self, picked: Result<Loan, Batch>) -> bool {
+        self.next = picked.map_err(|end| self.end = end).ok();
+        self.next.is_some()
+    }
+
+    /// Ends the stretch at a task that needs more care.
+    #[cold]
+    fn prepare_anew(&mut self, mut state: SpinGuard<'_, State>, task: Runnable) -> bool {
+        state.scheduler.end_stretch();
+        self.follow(self.lease.prepare_poll(state, Some(task)))
+    }
+
+    /// Ends a poll during which the thread has lost the worker.
+    #[cold]
+    fn come_back(&mut self, state: SpinGuard<'_, State>, receipt: Receipt) -> bool {
+        drop(state);
+        let lease = self.lease;
+        debug_assert!(!lease.is_valid());
+        lease.ask_for_worker_if_at_home();
+        (lease.workers).come_back(&lease.thread, receipt, lease.interrupted.take());
+        self.end = Batch::Lost;
+        false
+    }
+
+    /// Ends a poll that is not relayed, and returns whether another follows.
+    #[cold]
+    #[inline(never)]
+    fn complete(
+        &mut self,
+        mut state: SpinGuard<'_, State>,
+        mut task: Runnable,
+        mut used: Nanos,
+        polled: Polled,
+        is_reported: bool,
+    ) -> bool {
+        let (lease, worker, now) = (self.lease, &*self.lease.worker, self.lease.now.get());
+        let outcome = outcome(polled, lease.interrupted.take());
+        state.record_piece(&mut task, used, false, now);
+        state.record_poll(&mut task, used);
+        if used >= lease.long_poll() {
+            used = lease.price_long_poll(&mut state, &task, used, is_reported);
+        }
+        if state.eviction.is_some() || outcome == Outcome::Yielded && self.poller.holds_back(&task)
+        {
+            lease.complete_specially(state, task, used, outcome, self.poller);
+            return false;
+        }
+        if polled == Polled::Yielded {
+            lease.is_draining.set(false);
+        }
+        state.complete(task, used, outcome, now);
+
+        // With nothing left to poll, the wait for I/O serves as the look at it.
+        let is_due = now >= worker.timers.not_before()
+            || now >= lease.next_turn.get() && state.scheduler.runnable() > 0
+            || self.left == 0
+            || worker.signal.is_raised()
+            || self.poller.wants_control();
+        !is_due && self.follow(lease.pick(state))
     }
 }

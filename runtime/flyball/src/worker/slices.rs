@@ -132,7 +132,7 @@ impl Lease {
             record.add(slice.wall);
             record.place = Place::Absent(now.saturating_sub(slice.wall));
             let used = state.price(workers, slice.cpu, slice.wall);
-            let task = state.charge(task, used, Outcome::Relieved, now);
+            let task = state.scheduler.complete(task, used, Outcome::Relieved, now);
             let task = task.expect("a relieved task leaves the scheduler");
             state.absent.push(task, poll, &record, workers, now);
             if wait == Wait::Thread {
@@ -145,7 +145,7 @@ impl Lease {
         record.add(slice.cpu.max(slice.wall));
         state.watch.note_computation(slice.cpu, record.ran, now);
         if let Some(outcome) = state.end_poll(workers, &mut task, poll, &mut record, now) {
-            if let Some(task) = state.charge(task, slice.cpu, outcome, now) {
+            if let Some(task) = state.scheduler.complete(task, slice.cpu, outcome, now) {
                 state.settle(task, outcome, now);
             }
             return;
@@ -164,7 +164,7 @@ impl Lease {
         } else {
             Outcome::Preempted
         };
-        let evicted = state.charge(task, slice.cpu, outcome, now);
+        let evicted = state.scheduler.complete(task, slice.cpu, outcome, now);
         drop(state);
         self.suspend(displaced);
         if let (Some(task), Some((_, worker))) = (evicted, eviction) {

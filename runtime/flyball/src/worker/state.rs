@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use flyball_control::Nanos;
-use flyball_control::scheduler::{self, Accounted, Entry, Outcome, Scheduler, Task};
+use flyball_control::scheduler::{self, Accounted, Entry, Group, Outcome, Relay, Scheduler, Task};
 use slab::Slab;
 
 use super::counters::Counters;
@@ -13,7 +13,7 @@ use super::policies::Queue;
 use super::slices::{Absent, Loose};
 use super::{Config, Preemption, Workers};
 use crate::group::{GroupSettings, GroupState, GroupTotals};
-use crate::raw::{DEFAULT_GROUP, Finished, Id, Lent, Placement, Runnable, TaskRef, review};
+use crate::raw::{DEFAULT_GROUP, Finished, Home, Id, Lent, Placement, Runnable, TaskRef, review};
 use crate::sys::memory;
 
 /// A worker keeps this many queues of groups that have gone. Beyond that they are closed when it
@@ -60,17 +60,32 @@ pub(super) struct Running {
     pub(super) is_reported: bool,
 }
 
+impl Running {
+    #[inline(always)]
+    pub(super) fn new(task: Lent, since: Nanos) -> Self {
+        Self {
+            task,
+            since,
+            blocking_since: None,
+            is_overdue: false,
+            is_reported: false,
+        }
+    }
+}
+
 /// Where a group's tasks on one worker go when they wake. Each worker has its own, so that the
 /// reference count that every task holds is not shared between them.
 pub(super) struct WakeTarget {
     pub(super) workers: Arc<Workers>,
     pub(super) worker: usize,
-    group: Arc<GroupState>,
+    /// A task keeps its group alive.
+    _group: Arc<GroupState>,
 }
 
 /// What a worker keeps for a group, beside its lane in the scheduler.
 pub(super) struct GroupQueue {
-    target: Arc<WakeTarget>,
+    home: Arc<Home>,
+    group: Arc<GroupState>,
     pub(super) totals: GroupTotals,
 }
 
@@ -147,13 +162,13 @@ impl State {
         group: Option<&Arc<GroupSettings>>,
     ) {
         task.placement().worker = self.index as u16;
-        let target = match self.scheduler.group(task.lane()) {
+        let home = match self.scheduler.group(task.lane()) {
             // This queue never closes, so a task that never sleeps need not count a reference.
             Some(_) if task.info().group == DEFAULT_GROUP && !task.has_home() => return,
-            Some(queue) => Arc::clone(&queue.target),
+            Some(queue) => Arc::clone(&queue.home),
             None => self.open_queue(workers, task.info().group, group),
         };
-        task.set_home(target);
+        task.set_home(home);
     }
 
     #[inline(never)]
@@ -163,7 +178,7 @@ impl State {
 
     #[inline(never)]
     fn house_for_sleep(&mut self, task: &mut Runnable) {
-        task.set_home(Arc::clone(&self.queue_of(task).target) as _);
+        task.set_home(Arc::clone(&self.queue_of(task).home));
     }
 
     #[inline(always)]
@@ -177,40 +192,37 @@ impl State {
         workers: &Arc<Workers>,
         index: u32,
         group: Option<&Arc<GroupSettings>>,
-    ) -> Arc<WakeTarget> {
+    ) -> Arc<Home> {
         if self.open_queues >= self.next_sweep {
             self.close_queues(workers.clock.now());
             workers.tidying.expect_waste();
         }
         self.open_queues += 1;
-        let target = Arc::new(WakeTarget {
+        let group = workers.groups.state(index, group);
+        let home = Home::new(WakeTarget {
             workers: Arc::clone(workers),
             worker: self.index,
-            group: workers.groups.state(index, group),
+            _group: Arc::clone(&group),
         });
         let queue = GroupQueue {
-            target: Arc::clone(&target),
+            home: Arc::clone(&home),
+            group,
             totals: GroupTotals::default(),
         };
         let policies = &workers.config.policies;
         let (psc, bcc, intervention) = (policies.psc(), policies.bcc(), policies.intervention());
         (self.scheduler).open_lane(index as usize, queue, psc, bcc, intervention);
-        target
+        home
     }
 
     /// Closes the queues of groups that have no task here and no handle. A group keeps their
     /// counts, since it may have tasks elsewhere.
     pub(super) fn close_queues(&mut self, now: Nanos) {
         let retire = |lane: scheduler::LaneReport<'_, GroupQueue>| {
-            let target = &lane.group.target;
-            let is_gone =
-                Arc::strong_count(target) == 1 && Arc::strong_count(&target.group.settings) == 1;
+            let GroupQueue { home, group, .. } = lane.group;
+            let is_gone = Arc::strong_count(home) == 1 && Arc::strong_count(&group.settings) == 1;
             if is_gone {
-                target
-                    .group
-                    .closed_queues
-                    .lock()
-                    .add(&GroupQueue::totals(&lane));
+                group.closed_queues.lock().add(&GroupQueue::totals(&lane));
             }
             is_gone
         };
@@ -218,8 +230,15 @@ impl State {
         self.next_sweep = KEPT_QUEUES.max(2 * self.open_queues);
     }
 
-    /// Queues a task whose home may be another worker.
     #[inline(always)]
+    pub(super) fn make_home(&mut self, workers: &Arc<Workers>, task: &mut Runnable) {
+        if usize::from(task.placement().worker) != self.index {
+            self.rehouse(workers, task);
+        }
+    }
+
+    /// Queues a task whose home may be another worker.
+    #[inline]
     pub(super) fn adopt(
         &mut self,
         workers: &Arc<Workers>,
@@ -227,9 +246,13 @@ impl State {
         entry: Entry,
         now: Nanos,
     ) {
-        if usize::from(task.placement().worker) != self.index {
-            self.rehouse(workers, &mut task);
-        }
+        self.make_home(workers, &mut task);
+        self.push(task, entry, now);
+    }
+
+    /// The scheduler's `push`, kept out of its callers.
+    #[inline(never)]
+    pub(super) fn push(&mut self, task: Runnable, entry: Entry, now: Nanos) {
         self.scheduler.push(task, entry, now);
     }
 
@@ -251,52 +274,63 @@ impl State {
     }
 
     /// Counts a whole poll for reports. The scheduler does its own accounting.
-    #[inline(always)]
+    #[inline]
     pub(super) fn record_poll(&mut self, task: &mut Runnable, used: Nanos) {
+        self.record_own_poll(task, used);
+        self.queue_of(task).note_poll(used);
+    }
+
+    /// As `record_poll`, but leaves the group out.
+    #[inline(always)]
+    pub(super) fn record_own_poll(&mut self, task: &mut Runnable, used: Nanos) {
         let budget = task.account().budget();
         task.times().record(used, budget);
         #[cfg(tokio_unstable)]
         self.tally.note_poll(task, used);
-        self.queue_of(task).totals.polls.add(used, 1, used);
     }
 
     /// Charges the running poll, and queues its task, lets it sleep or buries it.
-    #[inline(always)]
+    #[inline]
     pub(super) fn complete(&mut self, task: Runnable, used: Nanos, outcome: Outcome, now: Nanos) {
         #[cfg(tokio_unstable)]
         if matches!(outcome, Outcome::Yielded | Outcome::Interrupted) {
             self.tally.arrivals.note_wake(&task);
         }
-        // Each arm is compiled for its constant, which takes a dozen branches off the poll path.
-        match outcome {
-            Outcome::Yielded => self.complete_as(task, used, Outcome::Yielded, now),
-            Outcome::Blocked => self.complete_as(task, used, Outcome::Blocked, now),
-            Outcome::Finished => self.complete_as(task, used, Outcome::Finished, now),
-            _ => {
-                if let Some(task) = self.charge(task, used, outcome, now) {
-                    self.settle(task, outcome, now);
-                }
-            }
-        }
-    }
-
-    #[inline(always)]
-    fn complete_as(&mut self, task: Runnable, used: Nanos, outcome: Outcome, now: Nanos) {
         if let Some(task) = self.scheduler.complete(task, used, outcome, now) {
             self.settle(task, outcome, now);
         }
     }
 
-    /// The scheduler's `complete`, compiled once for all that are off the poll path.
-    #[inline(never)]
-    pub(super) fn charge(
+    /// Whether nothing but the scheduler needs to hear of each pick and poll.
+    #[inline]
+    pub(super) fn is_plain(&self) -> bool {
+        #[cfg(feature = "trace")]
+        if self.recording.is_some() {
+            return false;
+        }
+        self.loose.is_none() && self.eviction.is_none()
+    }
+
+    /// Ends a poll inside a stretch, and returns the next pick if the stretch goes on.
+    #[inline(always)]
+    pub(super) fn relay(
         &mut self,
-        task: Runnable,
+        mut task: Runnable,
         used: Nanos,
         outcome: Outcome,
         now: Nanos,
     ) -> Option<Runnable> {
-        self.scheduler.complete(task, used, outcome, now)
+        self.counters.busy = self.counters.busy.wrapping_add(used);
+        self.record_own_poll(&mut task, used);
+        #[cfg(tokio_unstable)]
+        if outcome == Outcome::Yielded {
+            self.tally.arrivals.note_wake(&task);
+        }
+        let Relay { left, next } = self.scheduler.relay(task, used, outcome, now);
+        if let Some(task) = left {
+            self.settle(task, outcome, now);
+        }
+        next
     }
 
     /// Disposes of a task that the scheduler has charged and no longer holds.
@@ -311,10 +345,10 @@ impl State {
                 if let Some(woken) = task.sleep() {
                     #[cfg(tokio_unstable)]
                     self.tally.arrivals.note_wake(&woken);
-                    self.scheduler.push(woken, Entry::Woken, now);
+                    self.push(woken, Entry::Woken, now);
                 }
             }
-            _ => self.scheduler.push(task, Entry::Moved, now),
+            _ => self.push(task, Entry::Moved, now),
         }
     }
 
@@ -342,7 +376,7 @@ impl State {
 impl GroupQueue {
     #[inline(always)]
     pub(super) fn settings(&self) -> &Arc<GroupSettings> {
-        &self.target.group.settings
+        &self.group.settings
     }
 
     pub(super) fn totals(lane: &scheduler::LaneReport<'_, Self>) -> GroupTotals {
@@ -365,11 +399,16 @@ impl scheduler::Group for GroupQueue {
 
     fn bill(&self, used: Nanos, now: Nanos) -> Option<Nanos> {
         let cores = self.limit()?;
-        self.target.group.meter.lock().bill(cores, used, now)
+        self.group.meter.lock().bill(cores, used, now)
     }
 
     #[inline(always)]
     fn note_delay(&mut self, delay: Nanos) {
         self.totals.delays.record(delay);
+    }
+
+    #[inline(always)]
+    fn note_poll(&mut self, used: Nanos) {
+        self.totals.polls.add(used, 1, used);
     }
 }

@@ -23,38 +23,58 @@ use crate::raw::{
 use crate::sys::sync::SpinGuard;
 
 impl Schedule for WakeTarget {
-    #[inline]
-    fn schedule(self: Arc<Self>, mut task: Runnable) {
-        // A woken task runs where its waker's data is.
-        if let Some(lease) = context::lease() {
-            if let Some(mut state) = lease.lock_for(&self.workers, task.info()) {
-                task.set_home(self);
-                #[cfg(tokio_unstable)]
-                state.tally.arrivals.note_wake(&task);
-                state.adopt(&lease.workers, task, Entry::Woken, lease.now.get());
-                return lease.announce(state);
+    fn key(&self) -> usize {
+        Arc::as_ptr(&self.workers).addr()
+    }
+
+    /// A woken task runs where its waker's data is.
+    fn offer(key: usize, task: Runnable) -> Option<Runnable> {
+        context::with_lease_or(task, Some, |lease, task| {
+            if Arc::as_ptr(&lease.workers).addr() != key {
+                return Some(task);
             }
-        }
-        // The task may run and end at once, so `self` keeps the runtime alive.
-        task.set_home(Arc::clone(&self) as _);
+            lease.take_woken(task)
+        })
+    }
+
+    fn send(&self, task: Runnable) {
         (self.workers).send(self.worker, task, Reason::Woken(self.workers.clock.now()));
     }
 }
 
 impl Lease {
+    /// Gives the task back if it may not run on this thread's worker.
+    #[inline(always)]
+    fn take_woken(&self, mut task: Runnable) -> Option<Runnable> {
+        let Some(mut state) = self.lock_for(task.info()) else {
+            return Some(task);
+        };
+        #[cfg(tokio_unstable)]
+        state.tally.arrivals.note_wake(&task);
+        state.make_home(&self.workers, &mut task);
+        self.queue(state, task, Entry::Woken);
+        None
+    }
+
     /// Locks the worker, if this thread holds it and the task may run there.
     #[inline(always)]
-    fn lock_for(&self, workers: &Arc<Workers>, task: &Info) -> Option<SpinGuard<'_, State>> {
+    fn lock_for(&self, task: &Info) -> Option<SpinGuard<'_, State>> {
+        let is_plain = self.is_polling() && task.extra.is_none();
+        (is_plain || self.may_lock_for(task)).then(|| self.lock())?
+    }
+
+    #[inline(never)]
+    fn may_lock_for(&self, task: &Info) -> bool {
         let is_elsewhere = task.periodic().is_some_and(|it| it.worker != self.index);
-        if !Arc::ptr_eq(workers, &self.workers) || is_elsewhere || !self.is_valid() {
-            return None;
+        if is_elsewhere || !self.is_valid() {
+            return false;
         }
         match self.activity.get() {
-            Activity::InPolicy => return None,
+            Activity::InPolicy => return false,
             Activity::Parked => self.end_park(),
             Activity::Polling | Activity::Maintaining => {}
         }
-        self.lock()
+        true
     }
 
     #[cold]
@@ -64,9 +84,12 @@ impl Lease {
         self.worker.signal.raise();
     }
 
-    /// Lets checkpoints and peers know of a task that has just been queued.
+    /// Queues a task, and lets checkpoints and peers know.
     #[inline(always)]
-    fn announce(&self, state: SpinGuard<'_, State>) {
+    fn queue(&self, mut state: SpinGuard<'_, State>, task: Runnable, entry: Entry) {
+        if let Some(task) = state.scheduler.push_in_stretch(task, entry) {
+            state.push(task, entry, self.now.get());
+        }
         let backlog = state.scheduler.backlog();
         self.worker.backlog.store(backlog, Relaxed);
         drop(state);
@@ -184,7 +207,7 @@ impl Workers {
     /// Queues a new task, or gives it back if the runtime has shut down.
     pub(super) fn submit(
         self: &Arc<Self>,
-        mut task: Runnable,
+        task: Runnable,
         reference: TaskRef,
         group: Option<&Arc<GroupSettings>>,
     ) -> Option<Runnable> {
@@ -192,17 +215,22 @@ impl Workers {
         if self.has_unhandled_panic() {
             return Some(task);
         }
-        if let Some(lease) = context::lease() {
-            if let Some(mut state) = lease.lock_for(self, task.info()) {
+        let remotely = |(task, reference)| self.submit_remotely(task, reference, group);
+        context::with_lease_or(
+            (task, reference),
+            remotely,
+            |lease, (mut task, reference)| {
+                let is_ours = Arc::ptr_eq(self, &lease.workers);
+                let Some(mut state) = is_ours.then(|| lease.lock_for(task.info())).flatten() else {
+                    return remotely((task, reference));
+                };
                 state.register(self, &mut task, reference, group);
                 #[cfg(tokio_unstable)]
                 state.tally.arrivals.note_spawn(&task);
-                state.scheduler.push(task, Entry::Spawned, lease.now.get());
-                lease.announce(state);
-                return None;
-            }
-        }
-        self.submit_remotely(task, reference, group)
+                lease.queue(state, task, Entry::Spawned);
+                None
+            },
+        )
     }
 
     #[inline(never)]

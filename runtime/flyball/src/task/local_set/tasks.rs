@@ -12,7 +12,7 @@ use std::task::Waker;
 use futures::task::AtomicWaker;
 use slab::Slab;
 
-use crate::raw::{self, Info, Polled, Runnable, Schedule, TaskRef, current};
+use crate::raw::{self, Home, Info, Polled, Runnable, Schedule, TaskRef, current};
 use crate::sys::sync::{Mutex, local, thread};
 use crate::task::JoinHandle;
 use crate::worker::Lease;
@@ -51,6 +51,7 @@ pub(super) struct Tasks {
     pub(super) attended: Cell<bool>,
     closed: Cell<bool>,
     inbox: Arc<Inbox>,
+    home: Arc<Home>,
     #[cfg(tokio_unstable)]
     pub(super) fuse: RefCell<Option<Arc<raw::Fuse>>>,
 }
@@ -61,19 +62,22 @@ struct Inbox {
     poller: AtomicWaker,
 }
 
-impl Schedule for Inbox {
-    fn schedule(self: Arc<Self>, mut task: Runnable) {
-        match entered() {
-            Some(tasks) if Arc::ptr_eq(&tasks.inbox, &self) => {
-                task.set_home(self);
-                tasks.push(task);
-            }
-            _ => {
-                task.set_home(self.clone());
-                self.woken.lock().push_back(task);
-                self.wake_poller();
-            }
-        }
+impl Schedule for Arc<Inbox> {
+    fn key(&self) -> usize {
+        Arc::as_ptr(self).addr()
+    }
+
+    fn offer(key: usize, task: Runnable) -> Option<Runnable> {
+        let Some(tasks) = entered().filter(|tasks| tasks.inbox.key() == key) else {
+            return Some(task);
+        };
+        tasks.push(task);
+        None
+    }
+
+    fn send(&self, task: Runnable) {
+        self.woken.lock().push_back(task);
+        self.wake_poller();
     }
 }
 
@@ -85,6 +89,10 @@ impl Inbox {
 
 impl Tasks {
     pub(super) fn new() -> Self {
+        let inbox = Arc::new(Inbox {
+            woken: Mutex::new(VecDeque::new()),
+            poller: AtomicWaker::new(),
+        });
         Self {
             live: RefCell::default(),
             ready: RefCell::default(),
@@ -93,10 +101,8 @@ impl Tasks {
             closed: Cell::new(false),
             #[cfg(tokio_unstable)]
             fuse: RefCell::default(),
-            inbox: Arc::new(Inbox {
-                woken: Mutex::new(VecDeque::new()),
-                poller: AtomicWaker::new(),
-            }),
+            home: Home::new(Arc::clone(&inbox)),
+            inbox,
         }
     }
 
@@ -127,7 +133,7 @@ impl Tasks {
         }
         let key = self.live.borrow_mut().insert(reference);
         task.placement().key = u32::try_from(key).expect("a set has fewer than 2^32 tasks");
-        task.set_home(self.inbox.clone());
+        task.set_home(Arc::clone(&self.home));
         self.push(task);
     }
 
