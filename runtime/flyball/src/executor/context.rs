@@ -6,7 +6,7 @@ use std::mem::ManuallyDrop;
 use std::sync::{Arc, MutexGuard};
 
 use super::Executor;
-use crate::sys::sync::local;
+use crate::sys::sync::{local, with_local};
 
 struct Context {
     runtime: ManuallyDrop<RefCell<Option<Arc<Executor>>>>,
@@ -24,7 +24,9 @@ local! {
 /// Calls `visit` with the current runtime. It must not run user code.
 #[inline(always)]
 pub(crate) fn with_runtime<R>(visit: impl FnOnce(&Arc<Executor>) -> R) -> Option<R> {
-    CONTEXT.with(|context| context.runtime.borrow().as_ref().map(visit))
+    with_local(&CONTEXT, |context| {
+        context.runtime.borrow().as_ref().map(visit)
+    })
 }
 
 /// Restores the runtime that was current before.

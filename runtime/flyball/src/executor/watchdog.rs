@@ -14,11 +14,7 @@ use super::balance::Balance;
 use crate::raw::contain_panic;
 use crate::sys::sync::thread;
 use crate::threads::{join_by, spawn_helper};
-use crate::worker::{Stall, Workers};
-
-/// It looks twice in each stall threshold, within these bounds. The upper one is the pace of the
-/// balance loop.
-const TICK_RANGE: (Duration, Duration) = (Duration::from_micros(100), Duration::from_millis(5));
+use crate::worker::{Stall, TICK_RANGE, Workers};
 
 /// While a shutdown only waits for polls, it looks ever less often, down to this.
 const LONGEST_SHUTDOWN_TICK: Duration = Duration::from_secs(1);
@@ -49,6 +45,7 @@ impl Executor {
     pub(crate) fn start_watchdog(self: &Arc<Self>) -> io::Result<()> {
         let mut slot = self.watchdog_thread.lock();
         if slot.is_none() {
+            self.watchdog.prepare();
             let watchdog = Watchdog {
                 executor: Arc::clone(self),
                 reports: None,
@@ -65,24 +62,26 @@ impl Executor {
 
     fn is_at_rest(&self) -> bool {
         let is_undriven = !self.config.multi_thread && !self.worker_turn.is_taken();
-        (is_undriven || self.are_parked()) && !self.threads.is_short()
+        is_undriven && !self.threads.is_short() || self.are_at_rest()
     }
 }
 
 impl Watchdog {
     fn run(mut self) {
         let executor = Arc::clone(&self.executor);
-        let tick = (executor.config.stall_threshold / 2).clamp(TICK_RANGE.0, TICK_RANGE.1);
+        let tick = executor.watchdog.tick;
+        let mut has_slept = false;
         let (mut wait, mut balance, mut stalls) = (tick, Balance::default(), Vec::new());
         loop {
             executor.watchdog.signal.lower();
             if executor.is_closing() {
                 break;
             }
-            if executor.watchdog.sleep_if(|| executor.is_at_rest()) {
-                continue;
+            // A tick follows each sleep, which bounds the wakes where the alarm keeps no time.
+            has_slept = !has_slept && executor.watchdog.sleep_if(|| executor.is_at_rest());
+            if !has_slept {
+                executor.watchdog.signal.park(Some(wait));
             }
-            executor.watchdog.signal.park(Some(wait));
             if executor.is_closing() {
                 break;
             }

@@ -20,7 +20,7 @@ fn watchdog_sleeps_as_a_worker_wakes() {
         let awaited = watched.clone();
         let executor = Arc::clone(&rig.executor);
         let watchdog = outsider(move || {
-            executor.watchdog.sleep_if(|| executor.are_parked());
+            executor.watchdog.sleep_if(|| executor.are_at_rest());
             watched.open();
         });
         let task = rig.spawn(async move { awaited.wait() });

@@ -14,8 +14,19 @@ pub(crate) enum Alarm {
 
 impl Alarm {
     pub(crate) fn new() -> Self {
+        Self::with_lags(&[Duration::ZERO])
+    }
+
+    /// An alarm that wakes a second waiter `lag` after the first.
+    pub(crate) fn with_echo(lag: Duration) -> Self {
+        // The later one is set first, so that the hardware's timer is set once.
+        Self::with_lags(&[lag, Duration::ZERO])
+    }
+
+    #[cfg_attr(any(not(target_os = "linux"), flyball_loom), expect(unused_variables))]
+    fn with_lags(lags: &[Duration]) -> Self {
         #[cfg(all(target_os = "linux", not(flyball_loom)))]
-        if let Some(timer) = timer::Timer::new() {
+        if let Some(timer) = timer::Timer::new(lags) {
             return Self::Timer(timer);
         }
         Self::Bell(Mutex::new(false), Condvar::default())
@@ -26,11 +37,20 @@ impl Alarm {
     pub(crate) fn set(&self, delay: Duration) {
         match self {
             #[cfg(all(target_os = "linux", not(flyball_loom)))]
-            Self::Timer(timer) => timer.set(delay),
+            Self::Timer(timer) => timer.set(Some(delay)),
             Self::Bell(has_rung, rung) => {
                 *has_rung.lock() = true;
                 rung.notify_one();
             }
+        }
+    }
+
+    /// Takes back a setting that has not woken anyone yet.
+    pub(crate) fn clear(&self) {
+        match self {
+            #[cfg(all(target_os = "linux", not(flyball_loom)))]
+            Self::Timer(timer) => timer.set(None),
+            Self::Bell(has_rung, _) => *has_rung.lock() = false,
         }
     }
 
@@ -58,18 +78,19 @@ mod timer {
 
     use crate::sys::poll_thread::once_after;
 
-    /// If the kernel leaves the first waiter behind a thread that computes, it reconsiders only at
-    /// its next tick or wake. So a second is woken this much later, unless the alarm is set again.
-    const ECHO: Duration = Duration::from_micros(150);
+    /// The setting that stops a timer.
+    // SAFETY: an `itimerspec` is all integers, so zero is a value of it.
+    const NEVER: libc::itimerspec = unsafe { std::mem::zeroed() };
 
     /// Waiting through `epoll` wakes one thread, where reading the timer would wake all.
     pub(crate) struct Timer {
-        timers: [OwnedFd; 2],
+        /// Each goes off so much later than it is set for.
+        timers: Vec<(OwnedFd, Duration)>,
         epoll: OwnedFd,
     }
 
     impl Timer {
-        pub(super) fn new() -> Option<Self> {
+        pub(super) fn new(lags: &[Duration]) -> Option<Self> {
             let mut event = libc::epoll_event {
                 events: (libc::EPOLLIN | libc::EPOLLET) as u32,
                 u64: 0,
@@ -78,7 +99,7 @@ mod timer {
             unsafe {
                 let own = |descriptor| (descriptor >= 0).then(|| OwnedFd::from_raw_fd(descriptor));
                 let epoll = own(libc::epoll_create1(libc::EPOLL_CLOEXEC))?;
-                let mut add = || {
+                let add = |&lag| {
                     let timer = own(libc::timerfd_create(
                         libc::CLOCK_MONOTONIC,
                         libc::TFD_CLOEXEC,
@@ -89,17 +110,16 @@ mod timer {
                         timer.as_raw_fd(),
                         &mut event,
                     );
-                    (added == 0).then_some(timer)
+                    (added == 0).then_some((timer, lag))
                 };
-                let timers = [add()?, add()?];
+                let timers = lags.iter().map(add).collect::<Option<_>>()?;
                 Some(Self { timers, epoll })
             }
         }
 
-        pub(super) fn set(&self, delay: Duration) {
-            // The later one first, so that the hardware's timer is set once.
-            for (timer, delay) in self.timers.iter().zip([delay + ECHO, delay]) {
-                let setting = once_after(delay);
+        pub(super) fn set(&self, delay: Option<Duration>) {
+            for (timer, lag) in &self.timers {
+                let setting = delay.map_or(NEVER, |delay| once_after(delay + *lag));
                 // SAFETY: the setting is valid, and the old one is not asked for.
                 unsafe {
                     libc::timerfd_settime(timer.as_raw_fd(), 0, &setting, std::ptr::null_mut())

@@ -5,6 +5,16 @@ pub(crate) use modelled::*;
 #[cfg(not(flyball_loom))]
 pub(crate) use real::*;
 
+/// `LocalKey::with` for the poll path, where that is often not inlined. The value must have no
+/// destructor.
+#[inline(always)]
+pub(crate) fn with_local<T, R>(
+    key: &'static thread::LocalKey<T>,
+    visit: impl FnOnce(&T) -> R,
+) -> R {
+    (key.try_with(visit)).expect("a thread-local with no destructor is always there")
+}
+
 #[cfg(not(flyball_loom))]
 mod real {
     pub(crate) use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize};

@@ -10,7 +10,7 @@ use std::rc::Rc;
 use super::lease::Activity;
 use super::{Lease, Workers};
 use crate::raw::DEFAULT_GROUP;
-use crate::sys::sync::local;
+use crate::sys::sync::{local, with_local};
 
 /// Whether the thread is polling futures for a runtime.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,7 +44,8 @@ pub(super) fn with_lease_or<T, R>(
     otherwise: impl FnOnce(T) -> R,
     visit: impl FnOnce(&Lease, T) -> R,
 ) -> R {
-    CONTEXT.with(
+    with_local(
+        &CONTEXT,
         #[inline(always)]
         |context| match context.lease.borrow().as_deref() {
             Some(lease) => visit(lease, value),
@@ -56,7 +57,9 @@ pub(super) fn with_lease_or<T, R>(
 /// Calls `visit`, which must not run user code, with the lease on which this thread runs a worker.
 #[inline(always)]
 pub(crate) fn with_lease<R>(visit: impl FnOnce(&Lease) -> R) -> Option<R> {
-    CONTEXT.with(|context| context.lease.borrow().as_deref().map(visit))
+    with_local(&CONTEXT, |context| {
+        context.lease.borrow().as_deref().map(visit)
+    })
 }
 
 /// As [`with_lease`], if that worker is one of `workers`.

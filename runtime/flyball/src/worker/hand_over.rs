@@ -47,6 +47,10 @@ const CALM: Nanos = 1_000_000;
 /// wakes, and reconsiders only at its own tick or the next wake. So a standby wakes this often.
 const TICK: Nanos = 400_000;
 
+/// If the kernel leaves the first standby behind a thread that computes, it reconsiders only at
+/// its next tick or wake. So a second is woken this much later, unless the alarm is set again.
+const ECHO: Duration = Duration::from_micros(150);
+
 /// The holder's CPU clock, which costs a system call, is read this often.
 const BASELINE_INTERVAL: Nanos = 1_000_000;
 
@@ -313,7 +317,8 @@ impl Lease {
     /// Waits for a poll that should lose the worker, and takes that. Returns `false` at shutdown.
     fn take_over<'a>(&'a self, mut state: SpinGuard<'a, State>) -> bool {
         let workers = &self.workers;
-        let alarm = Arc::clone(state.watch.alarm.get_or_insert_with(|| Alarm::new().into()));
+        let new = || Alarm::with_echo(ECHO).into();
+        let alarm = Arc::clone(state.watch.alarm.get_or_insert_with(new));
         loop {
             let now = self.synchronise();
             if workers.is_closing() {

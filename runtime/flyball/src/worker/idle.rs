@@ -170,6 +170,8 @@ impl Lease {
             due.inspect(|_| state.tally.note_park());
             drop(state);
             if let Some(due) = due {
+                let is_last = || workers.are_at_rest_with(self.peers());
+                workers.watchdog.note_rest(self.now.get(), is_last);
                 worker.parks_and_unparks.fetch_add(1, Relaxed);
                 self.park(due);
                 worker.parks_and_unparks.fetch_add(1, Relaxed);

@@ -7,6 +7,7 @@
 //!
 //! Locks nest in one order: one worker's state, then one detached poll's record, then any other.
 
+mod bell;
 mod closing;
 mod config;
 pub(crate) mod context;
@@ -39,6 +40,8 @@ use std::sync::{Arc, OnceLock, Weak, atomic};
 use crossbeam::utils::CachePadded;
 use flyball_control::Nanos;
 
+pub(crate) use self::bell::TICK_RANGE;
+use self::bell::WatchdogBell;
 use self::closing::CancelQueue;
 pub(crate) use self::config::Config;
 pub use self::config::Preemption;
@@ -64,7 +67,6 @@ use self::state::State;
 #[cfg(tokio_unstable)]
 pub use self::tally::Buckets;
 use self::upkeep::Tidying;
-use self::watch::WatchdogBell;
 use crate::driver::{Driver, call_through};
 use crate::group::GroupTable;
 use crate::sys::clock::Clock;
@@ -173,7 +175,7 @@ impl Workers {
                 config.keep_alive,
             )),
             cancels: CancelQueue::new(),
-            watchdog: WatchdogBell::new(),
+            watchdog: WatchdogBell::new(config.stall_threshold),
             round: config.round.into(),
             idle,
             driver_turn: CachePadded::new(Mutex::new(0)),

@@ -1,67 +1,28 @@
 //! What the watchdog does to the workers. None of it waits for a worker's lock or runs user code.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 
 use flyball_control::tuning::SLICE;
 use flyball_control::{Nanos, nanos};
 
 use super::detached::Place;
 use super::hand_over::ALERTING_POLL;
-use super::{Stall, Workers};
-use crate::sys::signal::Signal;
-use crate::sys::sync::{AtomicBool, keep_order};
-
-/// Lets the watchdog sleep for as long as every worker does.
-pub(crate) struct WatchdogBell {
-    pub(crate) signal: Signal,
-    asleep: AtomicBool,
-    /// Whether a worker has woken since the last tick. While that goes on the watchdog stays up,
-    /// which saves each of those wakes a system call.
-    active: std::sync::atomic::AtomicBool,
-}
-
-impl WatchdogBell {
-    pub(super) fn new() -> Self {
-        Self {
-            signal: Signal::new(None),
-            asleep: AtomicBool::new(false),
-            active: false.into(),
-        }
-    }
-
-    /// Called after whatever ends the runtime's rest.
-    pub(crate) fn note_activity(&self) {
-        if !self.active.load(Relaxed) {
-            self.active.store(true, Relaxed);
-        }
-        keep_order();
-        if self.asleep.load(SeqCst) && self.asleep.swap(false, SeqCst) {
-            self.signal.raise();
-        }
-    }
-
-    /// Sleeps if the runtime is at rest, and returns whether it was.
-    pub(crate) fn sleep_if(&self, is_at_rest: impl Fn() -> bool) -> bool {
-        if self.active.swap(false, Relaxed) || !is_at_rest() {
-            return false;
-        }
-        // A worker that wakes either sees this flag, or is seen by the second look.
-        self.asleep.store(true, SeqCst);
-        keep_order();
-        if is_at_rest() {
-            self.signal.park(None);
-        }
-        self.asleep.store(false, SeqCst);
-        true
-    }
-}
+use super::{Stall, Worker, Workers};
 
 impl Workers {
-    /// Whether every worker is parked, and no poll could become a stall.
-    pub(crate) fn are_parked(&self) -> bool {
-        self.all.iter().all(|worker| worker.signal.is_parked())
+    /// Whether every worker is parked, and the watchdog has nothing else to see to.
+    pub(crate) fn are_at_rest(&self) -> bool {
+        self.are_at_rest_with(self.all.iter().map(|worker| &**worker))
+    }
+
+    pub(super) fn are_at_rest_with<'a>(
+        &self,
+        mut parked: impl Iterator<Item = &'a Worker>,
+    ) -> bool {
+        parked.all(|worker| worker.signal.is_parked())
             && (self.detached.all().iter()).all(|poll| poll.is_announced.load(Relaxed))
+            && !self.threads.is_short()
     }
 
     /// Has long polls preempted and stalled ones relieved. Returns how soon a poll would stall.
