@@ -74,6 +74,10 @@ pub(crate) const FLOOD: u32 = 16;
 /// More tasks than this that arrive in one poll enter at once, so that they are not stored twice.
 pub(crate) const MOST_ARRIVALS: usize = 64;
 
+/// The woken tasks in a row that may go ahead of the queue. It is tokio's number, and makes a wait
+/// behind tasks that pass messages at most four times as long.
+pub(crate) const MOST_HAND_OFFS: u8 = 3;
+
 // The default order.
 
 /// While two lists wait, each is served for this long in turn, so that a flood of wakes cannot

@@ -68,6 +68,13 @@ pub trait Driver: upcast::AsAny + Send + Sync {
         while poll_next() {}
     }
 
+    /// A function that does all that [`run_polls`](Self::run_polls) does between two calls.
+    ///
+    /// With one, `poll_next` may poll several futures and call it between them, which is faster.
+    fn between_polls(&self) -> Option<fn()> {
+        None
+    }
+
     /// Calls `body` once, with the effects of `run_polls` undone, for `block_in_place`.
     fn allow_blocking(&self, body: &mut dyn FnMut()) {
         body();

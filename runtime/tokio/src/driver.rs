@@ -169,6 +169,10 @@ impl Driver for TokioDriver {
         Budget.refill_for_each(poll_next);
     }
 
+    fn between_polls(&self) -> Option<fn()> {
+        Some(budget::refill)
+    }
+
     fn allow_blocking(&self, body: &mut dyn FnMut()) {
         context::as_blocking_code(body);
     }

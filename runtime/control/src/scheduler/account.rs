@@ -1,6 +1,6 @@
 //! What the scheduler remembers about one process.
 
-use crate::tuning::{LEAST_SLICE, MAX_BALANCE};
+use crate::tuning::{LEAST_SLICE, LIGHT_ALLOWANCE, LIGHT_DUTY, MAX_BALANCE, SLICE};
 use crate::{Nanos, Pace, Process};
 
 /// A process that has an [`Account`].
@@ -87,6 +87,15 @@ impl Account {
     pub(super) fn debit(&mut self, used: f64) {
         self.credit -= used;
         self.left -= used as f32;
+    }
+
+    /// Sets its last poll against the sleep that has followed it.
+    #[inline(always)]
+    pub(super) fn note_wake(&mut self, now: Nanos) {
+        let slept = now.saturating_sub(self.since) as i64 as f32;
+        let drawn = self.drawn + lesser(self.last_poll, SLICE as f32);
+        self.drawn = lesser(drawn - lesser(drawn, slept * LIGHT_DUTY), LIGHT_ALLOWANCE);
+        self.since = now;
     }
 
     /// Gives up a budget that is too small for a slice. The credit keeps it for a later round.

@@ -7,9 +7,7 @@
 
 use super::account::{Account, Accounted, Stamp, lesser, span};
 use super::debtors::Debtors;
-use crate::tuning::{
-    LIGHT_ALLOWANCE, LIGHT_DUTY, LONGEST_ROUND, LONGEST_WAIT, OVERDUE_SPACING, RUN_ON, SLICE,
-};
+use crate::tuning::{LIGHT_ALLOWANCE, LONGEST_ROUND, LONGEST_WAIT, OVERDUE_SPACING, RUN_ON, SLICE};
 use crate::{Arrival, Bcc, Intervention, Nanos, Pace, Psc, Round, Standing};
 
 /// The entitlement restarts from zero past this, which keeps it precise for any uptime.
@@ -141,10 +139,8 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
         }
         let account = process.account();
         if entry != Entry::Moved {
-            let slept = span(now.saturating_sub(account.since)) as f32;
-            let drawn = account.drawn + lesser(account.last_poll, SLICE as f32);
-            account.drawn = lesser(drawn - lesser(drawn, slept * LIGHT_DUTY), LIGHT_ALLOWANCE);
-            (account.woken, account.since) = (true, now);
+            account.note_wake(now);
+            account.woken = true;
         }
         let arrival = if account.woken {
             Arrival::Woken
@@ -156,6 +152,19 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
         } else {
             self.admit_spent(process, arrival, now);
         }
+    }
+
+    /// Counts a process that has woken in the place of the running one, which has `weight` and
+    /// leaves. Does nothing unless it has budget left in this round, and returns whether it had.
+    #[inline(always)]
+    pub(super) fn take_place_of(&mut self, weight: f32, account: &mut Account, now: Nanos) -> bool {
+        let may_run = account.stamp == self.stamp && account.left > 0.0 && !account.has_flooded;
+        if may_run {
+            self.weight += f64::from(account.weight) - f64::from(weight);
+            account.note_wake(now);
+            account.pace = Pace::Short;
+        }
+        may_run
     }
 
     /// Lets a process that has woken run on an allowance, or else holds it.

@@ -78,6 +78,7 @@ pub struct Scheduler<T, Q, G> {
     running: Running,
     is_running: bool,
     stretch: Stretch<T>,
+    most_hand_offs: u8,
     /// Tasks that became runnable during the poll. They enter when its end is known.
     arrivals: VecDeque<(T, Entry)>,
     /// The new tasks since the last pick.
@@ -121,6 +122,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             running: Running::default(),
             is_running: false,
             stretch: Stretch::default(),
+            most_hand_offs: 0,
             arrivals: VecDeque::new(),
             spawned: 0,
             express: VecDeque::new(),

@@ -2,11 +2,14 @@
 //!
 //! A poll cannot use more time than passes. So at a pick the scheduler can name a time before
 //! which no turn, round or billing batch can end. Until then only tasks are charged poll by poll,
-//! and their lane and group pay one sum afterwards. The picks are the same as without a stretch.
+//! and their lane and group pay one sum afterwards.
+//!
+//! The picks are the same as without a stretch, but for *hand-offs*: if the executor allows them, a
+//! task that wakes one other and then sleeps passes the worker to it, while their data is cached.
 
 use super::account::span;
 use super::{Entry, Group, Outcome, Running, Scheduler, Task};
-use crate::tuning::{BILLING_BATCH, LONG_POLL};
+use crate::tuning::{BILLING_BATCH, LONG_POLL, MOST_HAND_OFFS};
 use crate::{Arrival, Nanos, Pace, Psc};
 
 pub(super) struct Stretch<T> {
@@ -15,6 +18,8 @@ pub(super) struct Stretch<T> {
     /// The time that the lane has yet to pay for, and the last poll of that.
     used: Nanos,
     last_poll: Nanos,
+    /// How many more picks may be hand-offs, before one is the PSC's.
+    hand_offs_left: u8,
     /// The one task of the lane that the running poll may wake or spawn.
     pub(super) arrival: Option<(T, Entry)>,
 }
@@ -25,6 +30,7 @@ impl<T> Default for Stretch<T> {
             until: 0,
             used: 0,
             last_poll: 0,
+            hand_offs_left: 0,
             arrival: None,
         }
     }
@@ -39,6 +45,11 @@ pub struct Relay<T> {
 }
 
 impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
+    /// Lets a few woken tasks in a row go ahead of the PSC's choice.
+    pub fn allow_hand_offs(&mut self) {
+        self.most_hand_offs = MOST_HAND_OFFS;
+    }
+
     /// Begins a stretch that ends by `until`, if the task that has just been picked allows one.
     #[inline]
     pub fn begin_stretch(&mut self, task: &T, now: Nanos, until: Nanos) {
@@ -56,6 +67,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             .min(lane.tasks.uncut_until(now))
             .min(self.next_release().unwrap_or(until))
             .min(until);
+        self.stretch.hand_offs_left = self.most_hand_offs;
     }
 
     /// Whether a poll that ends at `now` may be passed to [`relay`](Self::relay).
@@ -94,7 +106,21 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         }
 
         let mut goes_on = true;
-        if let Some((arrival, entry)) = self.stretch.arrival.take() {
+        if let Some((mut arrival, entry)) = self.stretch.arrival.take() {
+            let account = arrival.account();
+            if outcome != Outcome::Yielded
+                && entry == Entry::Woken
+                && self.stretch.hand_offs_left > 0
+                && lane.tasks.take_place_of(self.running.weight, account, now)
+            {
+                self.stretch.hand_offs_left -= 1;
+                lane.group.note_delay(0);
+                self.running = Running::in_round(self.running.lane, account);
+                return Relay {
+                    left: Some(task),
+                    next: Some(arrival),
+                };
+            }
             let (cut_at, weight) = (lane.tasks.cut_at(), arrival.weight());
             lane.admit(arrival, weight, entry, false, now);
             self.backlog += 1;
@@ -116,6 +142,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             return Relay { left, next: None };
         };
         self.backlog -= 1;
+        self.stretch.hand_offs_left = self.most_hand_offs;
         let account = next.account();
         lane.note_pick(account, now);
         self.running = Running::in_round(self.running.lane, account);

@@ -12,12 +12,12 @@ use queue::Queue;
 
 use crate::sys::clock::Clock;
 use crate::sys::mutex::Unstoppable;
-use crate::sys::sync::{AtomicU64, Mutex};
+use crate::sys::sync::{AtomicU64, SpinGuard, SpinLock};
 
 /// Aligned so that no two workers' timers share a cache line.
 #[repr(align(128))]
 pub(crate) struct Timers {
-    state: Mutex<State>,
+    state: SpinLock<State>,
     /// No timer is due before this. Cancelling does not raise it, so a stream of timeouts that
     /// never fire rarely disturbs the worker. It is written under the lock.
     not_before: AtomicU64,
@@ -43,11 +43,16 @@ pub(crate) struct Closed;
 impl Timers {
     pub(crate) fn new(clock: Arc<Clock>, notify: impl Fn() + Send + Sync + 'static) -> Self {
         Self {
-            state: Mutex::new(State::default()),
+            state: SpinLock::new(State::default()),
             not_before: AtomicU64::new(Nanos::MAX),
             clock,
             notify: Box::new(notify),
         }
+    }
+
+    #[inline(always)]
+    fn lock(&self) -> SpinGuard<'_, State> {
+        self.state.try_lock().unwrap_or_else(|| self.state.lock())
     }
 
     #[inline(always)]
@@ -65,7 +70,7 @@ impl Timers {
         waker: Waker,
         by_owner: impl FnOnce() -> bool,
     ) -> Result<TimerKey, Closed> {
-        let mut state = self.state.lock();
+        let mut state = self.lock();
         if state.closed {
             return Err(Closed);
         }
@@ -84,12 +89,12 @@ impl Timers {
     /// Call between two owners. A timer that the old one is setting is then either seen by the
     /// new one, or raises the signal.
     pub(crate) fn change_owner(&self) {
-        drop(self.state.lock());
+        drop(self.lock());
     }
 
     /// Makes sure that a timer wakes `waker`. Returns `false` if it has fired.
     pub(crate) fn rewake(&self, key: &TimerKey, waker: &Waker) -> bool {
-        match self.state.lock().queue.waker(key.0) {
+        match self.lock().queue.waker(key.0) {
             None => return false,
             Some(current) if current.will_wake(waker) => return true,
             Some(_) => {}
@@ -97,7 +102,6 @@ impl Timers {
         // Cloning and dropping a waker run user code, which may itself use a timer.
         let mut waker = waker.clone();
         let swapped = self
-            .state
             .lock()
             .queue
             .waker(key.0)
@@ -108,13 +112,13 @@ impl Timers {
     /// Removes a timer, and returns its waker if it has not fired.
     #[inline]
     pub(crate) fn cancel(&self, key: TimerKey) -> Option<Waker> {
-        self.state.lock().queue.remove(key.0)
+        self.lock().queue.remove(key.0)
     }
 
     /// Wakes the timers that are due, one at a time so that a waker that panics loses no other.
     pub(crate) fn fire(&self, now: Nanos) {
         while self.not_before() <= now {
-            let mut state = self.state.lock();
+            let mut state = self.lock();
             let waker = state.queue.pop(now);
             self.not_before
                 .store(state.queue.earliest().unwrap_or(Nanos::MAX), Relaxed);
@@ -128,17 +132,17 @@ impl Timers {
 
     /// The earliest deadline, exactly.
     pub(crate) fn earliest(&self) -> Option<Nanos> {
-        self.state.lock().queue.earliest()
+        self.lock().queue.earliest()
     }
 
     /// Frees the memory that a burst has left, and returns whether much is still kept.
     pub(crate) fn shrink(&self) -> bool {
-        self.state.lock().queue.shrink()
+        self.lock().queue.shrink()
     }
 
     /// Refuses new timers, and returns the waker of one that is left, to find that out.
     pub(crate) fn close_one(&self) -> Option<Waker> {
-        let mut state = self.state.lock();
+        let mut state = self.lock();
         state.closed = true;
         state.queue.pop(Nanos::MAX)
     }

@@ -35,7 +35,7 @@ pub(crate) struct Lease {
     pub(super) thread: Arc<PollThread>,
     clock: Arc<Clock>,
     /// The thread holds the worker while that has this generation.
-    generation: Cell<Option<u64>>,
+    generation: Cell<u64>,
     stopwatch: Cell<Stopwatch>,
     /// The last reading. In a poll, that is its start.
     pub(super) now: Cell<Nanos>,
@@ -82,7 +82,7 @@ impl Workers {
             worker: Arc::clone(&self.all[index]),
             thread,
             clock: Arc::clone(&self.clock),
-            generation: Cell::new(None),
+            generation: Cell::new(u64::MAX),
             stopwatch: Cell::new(stopwatch),
             now: Cell::new(stopwatch.set_at()),
             activity: Cell::new(Activity::Maintaining),
@@ -115,7 +115,7 @@ impl Lease {
 
     pub(super) fn begin_tenure(&self, state: &mut State) {
         debug_assert!(state.running.is_none() && state.overseen.is_none());
-        self.generation.set(Some(self.worker.end_tenure()));
+        self.generation.set(self.worker.end_tenure());
         state.watch.set_holder(&self.thread);
         #[cfg(tokio_unstable)]
         state.tally.thread.replace(std::thread::current().id());
@@ -124,7 +124,7 @@ impl Lease {
     /// Exact under the worker's lock. Without it, the answer may be stale.
     #[inline(always)]
     pub(super) fn is_valid(&self) -> bool {
-        Some(self.worker.generation.load(Relaxed)) == self.generation.get()
+        self.worker.generation.load(Relaxed) == self.generation.get()
     }
 
     /// Locks the worker, if this thread holds it.

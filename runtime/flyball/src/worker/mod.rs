@@ -7,6 +7,7 @@
 //!
 //! Locks nest in one order: one worker's state, then one detached poll's record, then any other.
 
+mod batch;
 mod bell;
 mod closing;
 mod config;
@@ -20,6 +21,7 @@ mod idle;
 mod inbox;
 mod lease;
 mod migration;
+mod pick;
 mod policies;
 #[cfg(feature = "trace")]
 mod recording;
@@ -40,6 +42,9 @@ use std::sync::{Arc, OnceLock, Weak, atomic};
 use crossbeam::utils::CachePadded;
 use flyball_control::Nanos;
 
+#[cfg(all(test, flyball_loom))]
+pub(crate) use self::batch::Tasks;
+pub(crate) use self::batch::{Batch, Poller};
 pub(crate) use self::bell::TICK_RANGE;
 use self::bell::WatchdogBell;
 use self::closing::CancelQueue;
@@ -56,9 +61,6 @@ pub(crate) use self::policies::Policies;
 pub use self::policies::Runnable;
 #[cfg(feature = "trace")]
 pub(crate) use self::recording::{Event, Recording};
-#[cfg(all(test, flyball_loom))]
-pub(crate) use self::run::Tasks;
-pub(crate) use self::run::{Batch, Poller};
 #[cfg(all(feature = "inspect", unix))]
 pub(crate) use self::stall::StallObserver;
 use self::stall::StallReports;

@@ -7,9 +7,9 @@ use flyball_control::scheduler::{Accounted, Entry, Outcome, Task};
 use flyball_control::tuning::{LONG_POLL, MAX_BALANCE, SLICE};
 use flyball_control::{Nanos, Pace, Process, nanos};
 
+use super::batch::outcome;
 use super::detached::{Detached, Place, Record, Times};
 use super::inbox::Reason;
-use super::run::outcome;
 use super::state::State;
 use super::upkeep::LONGEST_HOLD;
 use super::{Lease, Workers};

@@ -101,6 +101,10 @@ impl State {
         if config.preemption != Preemption::Off {
             scheduler.allow_preemption();
         }
+        // As in tokio, a current-thread runtime keeps to the order of wakes.
+        if config.multi_thread && policies.psc.is_none() {
+            scheduler.allow_hand_offs();
+        }
         Self {
             index,
             scheduler,

@@ -26,6 +26,10 @@ pub(super) fn note_full(cx: &mut Context<'_>) {
     });
 }
 
+pub(super) fn refill() {
+    REFILL.with(|refill| refill.get().into_iter().for_each(restore));
+}
+
 #[inline]
 #[allow(unsafe_code)]
 fn restore(guard: &RestoreOnPending) {
@@ -52,16 +56,13 @@ impl CoopBudget for Budget {
     }
 
     fn refill_for_each(&self, poll_next: &mut dyn FnMut() -> bool) {
-        REFILL.with(|refill| {
-            let refill = refill.get();
-            lifted(|| {
-                loop {
-                    refill.into_iter().for_each(restore);
-                    if !poll_next() {
-                        return;
-                    }
+        lifted(|| {
+            loop {
+                refill();
+                if !poll_next() {
+                    return;
                 }
-            });
+            }
         });
     }
 }
