@@ -175,14 +175,11 @@ impl Periodic {
             )),
             stats: Mutex::default(),
         });
-        let extra = Extra {
+        let info = Info::new(Extra {
+            location: Location::caller(),
             name: self.name,
             periodic: Some(Arc::clone(&state)),
-        };
-        let info = Info {
-            extra: Some(Box::new(extra)),
-            ..Info::new(Location::caller())
-        };
+        });
         let mut future = Box::pin(body(Ticks {
             state,
             clock,

@@ -100,10 +100,10 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         let account = task.account();
         account.debit(span(used));
         (account.last_poll, account.since) = (span(used) as f32, now);
-        account.pace = Pace::Short;
         if outcome == Outcome::Finished {
             lane.bequeath(account);
         }
+        account.pace = Pace::Short;
 
         let mut goes_on = true;
         if let Some((mut arrival, entry)) = self.stretch.arrival.take() {

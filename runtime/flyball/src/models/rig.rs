@@ -125,13 +125,11 @@ impl Rig {
             drops,
             name: Arc::downgrade(&name),
         });
-        let info = Info {
-            extra: Some(Box::new(Extra {
-                name: Some(name),
-                periodic: None,
-            })),
-            ..Info::new(Location::caller())
-        };
+        let info = Info::new(Extra {
+            location: Location::caller(),
+            name: Some(name),
+            periodic: None,
+        });
         // The count follows the future's destructor, and not the end of its last poll.
         let mut future = Box::pin(future);
         let traced = poll_fn(move |cx| {

@@ -101,7 +101,7 @@ fn describe_task(task: &TaskRef, workers: usize) -> TaskSnapshot {
     TaskSnapshot {
         id: info.id.get(),
         name: info.name().cloned(),
-        location: info.location.into(),
+        location: info.location().into(),
         future: task.future().name().map(Into::into),
         group: info.group.into(),
         weight: info.weight,

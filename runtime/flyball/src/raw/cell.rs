@@ -10,6 +10,7 @@ use std::task::{Context, Poll, Waker};
 
 use flyball_control::scheduler::Account;
 
+use super::error::Panic;
 use super::info::Times;
 use super::state::State;
 use super::{
@@ -52,7 +53,9 @@ struct Cell<F: Future> {
 
 enum Stage<F: Future> {
     Pending(F),
-    Done(Result<F::Output, JoinError>),
+    Done(F::Output),
+    /// Cancelled, or with a panic.
+    Failed(Option<Panic>),
     Empty,
 }
 
@@ -166,7 +169,7 @@ unsafe fn poll_future<F: Future>(stage: *mut Stage<F>, cx: &mut Context<'_>) -> 
         resume_unwind(panic);
     }
     // SAFETY: as above, and the stage is empty.
-    unsafe { stage.write(Stage::Done(Ok(output))) };
+    unsafe { stage.write(Stage::Done(output)) };
     true
 }
 
@@ -176,7 +179,6 @@ unsafe fn poll_future<F: Future>(stage: *mut Stage<F>, cx: &mut Context<'_>) -> 
 unsafe fn advance<F: Future>(header: NonNull<Header>, cx: Option<&mut Context<'_>>) -> bool {
     // SAFETY: the `Runnable` keeps the cell alive.
     let cell = unsafe { header.cast::<Cell<F>>().as_ref() };
-    let id = cell.header.info.id;
     #[cfg(tokio_unstable)]
     let was_polled = cx.is_some();
     let is_done = cell.stage.with_mut(|stage| {
@@ -193,8 +195,9 @@ unsafe fn advance<F: Future>(header: NonNull<Header>, cx: Option<&mut Context<'_
         if let (true, Some(probe)) = (was_polled, cell.header.info.probe()) {
             probe.note_panic();
         }
+        let panic = panic.map(|payload| Box::new(payload.into()));
         // SAFETY: as above, and the stage is empty.
-        unsafe { stage.write(Stage::Done(Err(JoinError::new(id, panic)))) };
+        unsafe { stage.write(Stage::Failed(panic)) };
         true
     });
     if !is_done {
@@ -226,11 +229,13 @@ unsafe fn take_output<F: Future>(header: NonNull<Header>, slot: *mut ()) {
     // The output that is read is overwritten, and so not dropped again.
     unsafe {
         header.cast::<Cell<F>>().as_ref().stage.with_mut(|stage| {
-            if let Stage::Done(result) = &*stage {
-                slot.cast::<Option<Result<F::Output, JoinError>>>()
-                    .write(Some(std::ptr::read(result)));
-                stage.write(Stage::Empty);
-            }
+            let result = match &mut *stage {
+                Stage::Done(output) => Ok(std::ptr::read(output)),
+                Stage::Failed(panic) => Err(JoinError::new(header.as_ref().info.id, panic.take())),
+                Stage::Pending(_) | Stage::Empty => return,
+            };
+            (slot.cast::<Option<Result<F::Output, JoinError>>>()).write(Some(result));
+            stage.write(Stage::Empty);
         });
     }
 }

@@ -8,16 +8,15 @@ type Payload = Box<dyn Any + Send>;
 /// Why a task gave no output: it was cancelled, or it panicked.
 pub struct JoinError {
     id: Id,
-    /// The mutex makes the error `Sync`, and the box keeps every task's output slot small.
-    panic: Option<Box<std::sync::Mutex<Payload>>>,
+    panic: Option<Panic>,
 }
 
+/// The mutex makes the error `Sync`, and the box keeps every task's output slot small.
+pub(super) type Panic = Box<std::sync::Mutex<Payload>>;
+
 impl JoinError {
-    pub(super) fn new(id: Id, panic: Option<Payload>) -> Self {
-        Self {
-            id,
-            panic: panic.map(|payload| Box::new(std::sync::Mutex::new(payload))),
-        }
+    pub(super) fn new(id: Id, panic: Option<Panic>) -> Self {
+        Self { id, panic }
     }
 
     /// Whether the task was aborted, or dropped as its runtime shut down.

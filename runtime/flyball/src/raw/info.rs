@@ -9,7 +9,7 @@ use std::time::Duration;
 use flyball_control::Nanos;
 use flyball_control::scheduler::Reservation;
 
-use super::Id;
+use super::{Extra, Id, Origin};
 use crate::sys::mutex::Mutex;
 
 /// Every runtime's default group has this index.
@@ -21,19 +21,12 @@ pub(crate) const DEFAULT_WEIGHT: u32 = 1;
 /// The parts of a task that are fixed when it is spawned.
 pub(crate) struct Info {
     pub(crate) id: Id,
-    pub(crate) location: &'static Location<'static>,
+    pub(crate) origin: Origin,
     /// The index of its group.
     pub(crate) group: u32,
     pub(crate) weight: u32,
-    pub(crate) extra: Option<Box<Extra>>,
     #[cfg(tokio_unstable)]
     pub(crate) instruments: super::probe::Instruments,
-}
-
-/// What few tasks have.
-pub(crate) struct Extra {
-    pub(crate) name: Option<Arc<str>>,
-    pub(crate) periodic: Option<Arc<PeriodicState>>,
 }
 
 /// What a periodic task shares with its `Ticks`.
@@ -71,36 +64,38 @@ impl DeadlineStats {
 impl Info {
     /// An unnamed task of weight 1 in the default group.
     #[inline]
-    pub(crate) fn new(location: &'static Location<'static>) -> Self {
+    pub(crate) fn new(origin: impl Into<Origin>) -> Self {
         Self {
             id: Id::next(),
-            location,
+            origin: origin.into(),
             group: DEFAULT_GROUP,
             weight: DEFAULT_WEIGHT,
-            extra: None,
             #[cfg(tokio_unstable)]
             instruments: Default::default(),
         }
     }
 
     pub(crate) fn named(location: &'static Location<'static>, name: &str) -> Self {
-        let extra = Extra {
+        Self::new(Extra {
+            location,
             name: Some(name.into()),
             periodic: None,
-        };
-        Self {
-            extra: Some(Box::new(extra)),
-            ..Self::new(location)
-        }
+        })
     }
 
+    #[inline]
+    pub(crate) fn location(&self) -> &'static Location<'static> {
+        self.origin.location()
+    }
+
+    #[inline]
     pub(crate) fn name(&self) -> Option<&Arc<str>> {
-        self.extra.as_ref()?.name.as_ref()
+        self.origin.extra()?.name.as_ref()
     }
 
     #[inline]
     pub(crate) fn periodic(&self) -> Option<&PeriodicState> {
-        self.extra.as_ref()?.periodic.as_deref()
+        self.origin.extra()?.periodic.as_deref()
     }
 }
 
@@ -109,7 +104,8 @@ impl Info {
 pub(crate) struct Times {
     total: AtomicU64,
     polls: AtomicU64,
-    longest: AtomicU64,
+    /// These two are the bits of an `f32`.
+    longest: AtomicU32,
     budget: AtomicU32,
 }
 
@@ -118,7 +114,9 @@ impl Times {
     pub(crate) fn record(&self, used: Nanos, budget: f32) {
         self.total.store(self.total().wrapping_add(used), Relaxed);
         self.polls.store(self.polls() + 1, Relaxed);
-        self.longest.store(self.longest().max(used), Relaxed);
+        // The bits of positive numbers order as they do.
+        let longest = (self.longest.load(Relaxed)).max((used as i64 as f32).to_bits());
+        self.longest.store(longest, Relaxed);
         self.budget.store(budget.to_bits(), Relaxed);
     }
 
@@ -132,9 +130,10 @@ impl Times {
         self.polls.load(Relaxed)
     }
 
+    /// It is exact up to 16 ms, and to seven digits beyond.
     #[inline]
     pub(crate) fn longest(&self) -> Nanos {
-        self.longest.load(Relaxed)
+        (f32::from_bits(self.longest.load(Relaxed)) as i64 as Nanos).min(self.total())
     }
 
     /// The budget of the round in which it was last polled.

@@ -36,6 +36,7 @@ mod id;
 mod info;
 mod join;
 mod loan;
+mod origin;
 #[cfg(tokio_unstable)]
 pub(crate) mod probe;
 mod recycle;
@@ -55,9 +56,10 @@ pub use handles::{AbortHandle, JoinHandle};
 pub(crate) use home::{Home, Schedule};
 pub use id::Id;
 pub use info::DeadlineStats;
-pub(crate) use info::{DEFAULT_GROUP, DEFAULT_WEIGHT, Extra, Info, PeriodicState};
+pub(crate) use info::{DEFAULT_GROUP, DEFAULT_WEIGHT, Info, PeriodicState};
 pub(crate) use join::{Join, TaskRef};
 pub(crate) use loan::{Lent, Loan, Receipt};
+pub(crate) use origin::{Extra, Origin};
 pub(crate) use recycle::Recycling;
 pub(crate) use runnable::{Finished, Placement, Polled, Runnable};
 

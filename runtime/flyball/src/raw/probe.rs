@@ -23,7 +23,7 @@ impl TaskMeta<'_> {
     pub(crate) fn of(info: &Info) -> Self {
         Self {
             id: info.id,
-            spawned_at: info.location,
+            spawned_at: info.location(),
             schedule_latency: None,
             borrowed: PhantomData,
         }
@@ -115,9 +115,9 @@ impl Info {
                     task.name = %self.name().map_or("", |name| name),
                     task.id = self.id.get(),
                     size.bytes = size,
-                    loc.file = self.location.file(),
-                    loc.line = self.location.line(),
-                    loc.col = self.location.column(),
+                    loc.file = self.location().file(),
+                    loc.line = self.location().line(),
+                    loc.col = self.location().column(),
                 )
             };
         }

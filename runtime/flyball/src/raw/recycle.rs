@@ -8,8 +8,11 @@ use std::cell::Cell;
 use std::marker::PhantomData;
 use std::ptr::{self, NonNull};
 
-/// Sizes are rounded up to this, as allocators do anyway. It is also the least alignment.
-const GRAIN: usize = 16;
+/// Sizes are rounded up to this. To round them to the alignment would often cost glibc 16 bytes.
+const GRAIN: usize = 8;
+
+/// Allocators give this anyway, so tasks that need it can share a list with those that do not.
+const LEAST_ALIGNMENT: usize = 16;
 
 /// Larger tasks get whole cache lines, so that neighbours on two workers do not slow each other.
 /// For these small ones the padding would be a third of their memory.
@@ -17,7 +20,7 @@ const LARGEST_PACKED: usize = 256;
 const CACHE_LINE: usize = 64;
 
 /// Blocks of up to 1 KiB are kept. Larger tasks do enough work to hide the allocator's.
-const CLASSES: usize = 64;
+const CLASSES: usize = 128;
 
 /// The most that a thread keeps, which is enough for a burst of a thousand small tasks. A debug
 /// build keeps nothing, so that memory checkers see every free.
@@ -54,13 +57,14 @@ const fn layout_of(class: usize) -> Layout {
 }
 
 const fn block_layout(size: usize, align: usize) -> Layout {
-    let least = if size > LARGEST_PACKED {
-        CACHE_LINE
+    let (grain, least) = if size > LARGEST_PACKED {
+        (CACHE_LINE, CACHE_LINE)
     } else {
-        GRAIN
+        (GRAIN, LEAST_ALIGNMENT)
     };
-    match Layout::from_size_align(size, if align > least { align } else { least }) {
-        Ok(layout) => layout.pad_to_align(),
+    let align = if align > least { align } else { least };
+    match Layout::from_size_align(size.next_multiple_of(grain), align) {
+        Ok(layout) => layout,
         Err(_) => panic!("the task is too large"),
     }
 }
@@ -168,9 +172,9 @@ mod tests {
         struct Aligned<const SIZE: usize>([u8; SIZE]);
 
         let block = |size, align| Layout::from_size_align(size, align).unwrap();
-        assert_eq!(shape::<[u8; 250]>(), (block(256, 16), Some(15)));
-        assert_eq!(shape::<[u8; 257]>(), (block(320, 64), Some(19)));
-        assert_eq!(shape::<Aligned<320>>(), (layout_of(19), Some(19)));
+        assert_eq!(shape::<[u8; 250]>(), (block(256, 16), Some(31)));
+        assert_eq!(shape::<[u8; 257]>(), (block(320, 64), Some(39)));
+        assert_eq!(shape::<Aligned<320>>(), (layout_of(39), Some(39)));
         assert_eq!(shape::<Aligned<256>>(), (block(256, 64), None));
         assert_eq!(shape::<[u8; 1025]>(), (block(1088, 64), None));
     }
@@ -189,7 +193,7 @@ mod tests {
             free(other);
             free(large);
             assert_eq!(kept(), 1);
-            let reused = allocate::<[u64; 26]>();
+            let reused = allocate::<[u64; 25]>();
             assert_eq!((reused.addr(), kept()), (small.addr(), 0));
             free(reused);
         }

@@ -18,7 +18,7 @@ pub(crate) use self::file::{Following, follow};
 use self::format::Rule;
 use self::pattern::{Pattern, Site};
 use crate::group::{DEFAULT_NAME, GroupSettings};
-use crate::raw::{DEFAULT_GROUP, DEFAULT_WEIGHT, FutureType, Info};
+use crate::raw::{DEFAULT_GROUP, DEFAULT_WEIGHT, FutureType};
 use crate::snapshot::{PatternSnapshot, RulesSnapshot};
 use crate::sys::mutex::Mutex;
 
@@ -69,21 +69,22 @@ impl Rules {
         }
     }
 
-    /// The group that the rules give a task which would otherwise join `info.group`.
+    /// The group that the rules give a task which would otherwise join `inherited`.
     #[inline(never)]
     pub(crate) fn place(
         &self,
         worker: usize,
-        info: &Info,
-        future: FutureType,
+        (location, future): (&'static Location<'static>, FutureType),
+        name: Option<&Arc<str>>,
+        inherited: u32,
     ) -> Option<Arc<GroupSettings>> {
         let Matcher { edition, verdicts } = &mut *self.matchers[worker].lock();
-        if edition.was_chosen_in_code(info.group) {
+        if edition.was_chosen_in_code(inherited) {
             return None;
         }
-        let key = (std::ptr::from_ref(info.location).addr(), future.key());
-        let verdict = (verdicts.entry(key)).or_insert_with(|| edition.judge(info.location, future));
-        let by_name = info.name().and_then(|name| {
+        let key = (std::ptr::from_ref(location).addr(), future.key());
+        let verdict = (verdicts.entry(key)).or_insert_with(|| edition.judge(location, future));
+        let by_name = name.and_then(|name| {
             let last = verdict.as_ref().map_or(usize::MAX, |it| it.group);
             let mut groups = edition.groups.iter().take(last.saturating_add(1));
             groups.position(|group| group.takes_name(name))

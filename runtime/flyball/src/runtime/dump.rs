@@ -36,7 +36,7 @@ impl Handle {
             if info.instruments.is_counted && !task.is_complete() {
                 tasks.push(Task {
                     id: info.id,
-                    trace: Trace(info.location),
+                    trace: Trace(info.location()),
                 });
             }
         });

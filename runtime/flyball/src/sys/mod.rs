@@ -9,4 +9,5 @@ pub(crate) mod signal;
 #[cfg(not(flyball_loom))]
 pub(crate) mod spin_lock;
 pub(crate) mod sync;
+pub(crate) mod table;
 pub(crate) mod thread;

@@ -89,7 +89,7 @@ impl BlockingJob {
     fn run(mut self) {
         let mut poll = || {
             let info = self.task.info();
-            let _counted = super::aside::count(("spawn_blocking", info.location), Some(info.id));
+            let _counted = super::aside::count(("spawn_blocking", info.location()), Some(info.id));
             _ = self.task.poll();
         };
         match self.wrapper {

@@ -42,19 +42,24 @@ pub fn sleep(duration: Duration) -> Sleep {
 #[track_caller]
 #[inline]
 pub fn sleep_until(deadline: Instant) -> Sleep {
-    let timers = with_runtime(|it| it.config.has_timers.then(|| Arc::clone(it.timers())));
-    let Some(timers) = timers else { no_runtime() };
-    // Programs match on tokio's words.
-    let timers = timers.expect(
-        "A Tokio 1.x context was found, but timers are disabled. \
-         Call `enable_time` on the runtime builder to enable timers.",
-    );
     Sleep {
-        timers,
+        timers: nearest_timers(),
         deadline,
         key: None,
         has_ended: false,
     }
+}
+
+#[track_caller]
+#[inline(never)]
+fn nearest_timers() -> Arc<Timers> {
+    let timers = with_runtime(|it| it.config.has_timers.then(|| Arc::clone(it.timers())));
+    let Some(timers) = timers else { no_runtime() };
+    // Programs match on tokio's words.
+    timers.expect(
+        "A Tokio 1.x context was found, but timers are disabled. \
+         Call `enable_time` on the runtime builder to enable timers.",
+    )
 }
 
 /// The future of [`sleep`] and [`sleep_until`]. Dropping it cancels the timer.

@@ -6,13 +6,13 @@
 use std::task::Waker;
 
 use flyball_control::Nanos;
-use slab::Slab;
 
 use crate::sys::memory;
+use crate::sys::table::Table;
 
 #[derive(Default)]
 pub(super) struct Queue {
-    timers: Slab<Timer>,
+    timers: Table<Timer>,
     /// The ends of the list.
     first: Option<u32>,
     last: Option<u32>,
@@ -57,26 +57,25 @@ impl Queue {
             self.unlink(last.key);
             self.push_on_heap(last);
         }
-        let key =
-            u32::try_from(self.timers.vacant_key()).expect("a worker has fewer than 2^32 timers");
         self.insertions = self.insertions.wrapping_add(1);
-        let node = Node {
+        let (sequence, previous) = (self.insertions, self.last);
+        let node = |key| Node {
             deadline,
-            sequence: self.insertions,
+            sequence,
             key,
         };
         let is_in_order = self.listed_after(deadline).is_none();
-        self.timers.insert(Timer {
+        let key = self.timers.insert_with(|key| Timer {
             waker: Some(waker),
-            node,
+            node: node(key),
             position: None,
-            previous: self.last,
+            previous,
             next: None,
         });
         if !is_in_order {
-            self.push_on_heap(node);
+            self.push_on_heap(node(key));
         } else if let Some(last) = self.last.replace(key) {
-            self.timers[last as usize].next = Some(key);
+            self.timers[last].next = Some(key);
         } else {
             self.first = Some(key);
         }
@@ -85,13 +84,13 @@ impl Queue {
 
     /// The waker of a timer that has not fired.
     pub(super) fn waker(&mut self, key: u32) -> Option<&mut Waker> {
-        self.timers[key as usize].waker.as_mut()
+        self.timers[key].waker.as_mut()
     }
 
     #[inline]
     pub(super) fn remove(&mut self, key: u32) -> Option<Waker> {
         let waker = self.disarm(key);
-        self.timers.remove(key as usize);
+        self.timers.remove(key);
         waker
     }
 
@@ -103,14 +102,14 @@ impl Queue {
 
     /// Frees the memory that a burst has left, and returns whether much is still kept.
     pub(super) fn shrink(&mut self) -> bool {
-        if memory::shrink(&mut self.timers) {
+        if self.timers.shrink() {
             self.heap.shrink_to_fit();
         }
-        self.timers.capacity() > memory::SMALL
+        self.timers.end() > memory::SMALL
     }
 
     fn next_due(&self) -> Option<Node> {
-        let listed = self.first.map(|key| self.timers[key as usize].node);
+        let listed = self.first.map(|key| self.timers[key].node);
         match (listed, self.heap.first()) {
             (Some(listed), Some(&top)) if top.precedes(listed) => Some(top),
             (listed, top) => listed.or(top.copied()),
@@ -120,13 +119,13 @@ impl Queue {
     /// The end of the list, if that is later than `deadline`.
     #[inline]
     fn listed_after(&self, deadline: Nanos) -> Option<Node> {
-        Some(self.timers[self.last? as usize].node).filter(|last| last.deadline > deadline)
+        Some(self.timers[self.last?].node).filter(|last| last.deadline > deadline)
     }
 
     /// Takes a timer out of the order, unless it has fired.
     #[inline]
     fn disarm(&mut self, key: u32) -> Option<Waker> {
-        let timer = &mut self.timers[key as usize];
+        let timer = &mut self.timers[key];
         let waker = timer.waker.take()?;
         match timer.position {
             Some(position) => self.remove_from_heap(position as usize),
@@ -137,13 +136,13 @@ impl Queue {
 
     #[inline]
     fn unlink(&mut self, key: u32) {
-        let Timer { previous, next, .. } = self.timers[key as usize];
+        let Timer { previous, next, .. } = self.timers[key];
         match previous {
-            Some(previous) => self.timers[previous as usize].next = next,
+            Some(previous) => self.timers[previous].next = next,
             None => self.first = next,
         }
         match next {
-            Some(next) => self.timers[next as usize].previous = previous,
+            Some(next) => self.timers[next].previous = previous,
             None => self.last = previous,
         }
     }
@@ -186,7 +185,7 @@ impl Queue {
 
     fn place(&mut self, position: usize, node: Node) {
         self.heap[position] = node;
-        self.timers[node.key as usize].position = Some(position as u32);
+        self.timers[node.key].position = Some(position as u32);
     }
 }
 

@@ -108,11 +108,7 @@ impl Workers {
             tasks.extend(worker.inbox.lock().close());
             worker.backlog.store(0, Relaxed);
             state.departed = Vec::new();
-            listed.extend(
-                std::mem::take(&mut state.registry)
-                    .into_iter()
-                    .map(|(_, task)| task),
-            );
+            listed.extend(std::mem::take(&mut state.registry).into_items());
             drop(state);
             tasks.into_iter().for_each(|task| self.discard(task));
         }

@@ -78,7 +78,7 @@ impl FinishedSum {
 impl FinishedTasks {
     #[inline]
     pub(super) fn add(&mut self, task: &Runnable) {
-        let (location, future) = (task.info().location, task.future());
+        let (location, future) = (task.info().location(), task.future());
         if !self.sums.get(self.recent).is_some_and(|sum| {
             std::ptr::eq(sum.location, location) && sum.future.key() == future.key()
         }) {

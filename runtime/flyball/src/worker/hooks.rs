@@ -24,6 +24,7 @@ pub struct Options {
     pub on_after_task_poll: Option<TaskHook>,
     pub on_task_terminate: Option<TaskHook>,
     pub(crate) unhandled_panic: UnhandledPanic,
+    pub disable_lifo_slot: bool,
     pub track_task_schedule_latency: bool,
     pub poll_time_histogram: Option<Buckets>,
     pub schedule_latency_histogram: Option<Buckets>,

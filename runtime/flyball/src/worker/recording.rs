@@ -72,7 +72,7 @@ impl State {
             is_preempted,
             task: task.info().id,
             name: task.info().name().cloned(),
-            location: task.info().location,
+            location: task.info().location(),
             group: queue.map(|queue| Arc::clone(queue.settings())),
             budget: budget(task.account().budget()),
         };

@@ -103,7 +103,7 @@ impl Workers {
             task: task.id,
             name: task.name().cloned(),
             group: self.groups.settings(task.group).name.clone(),
-            location: task.location,
+            location: task.location(),
             future,
             worker,
             elapsed: Duration::from_nanos(elapsed),

@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use flyball_control::Nanos;
 use flyball_control::scheduler::{self, Accounted, Entry, Group, Outcome, Relay, Scheduler, Task};
-use slab::Slab;
 
 use super::counters::Counters;
 use super::hand_over::Watch;
@@ -15,6 +14,7 @@ use super::{Config, Preemption, Workers};
 use crate::group::{GroupSettings, GroupState, GroupTotals};
 use crate::raw::{DEFAULT_GROUP, Finished, Home, Id, Lent, Placement, Runnable, TaskRef, review};
 use crate::sys::memory;
+use crate::sys::table::Table;
 
 /// A worker keeps this many queues of groups that have gone. Beyond that they are closed when it
 /// tidies up, and each time their number doubles.
@@ -24,7 +24,7 @@ pub(super) struct State {
     pub(super) index: usize,
     pub(super) scheduler: Scheduler<Runnable, Queue, GroupQueue>,
     /// The live tasks that were spawned here, wherever they run now.
-    pub(super) registry: Slab<TaskRef>,
+    pub(super) registry: Table<TaskRef>,
     /// Tasks that ended here but are in another worker's registry. They are struck off in
     /// batches, to keep that worker's lock off this one's poll path.
     pub(super) departed: Vec<(Placement, Finished)>,
@@ -102,13 +102,16 @@ impl State {
             scheduler.allow_preemption();
         }
         // As in tokio, a current-thread runtime keeps to the order of wakes.
-        if config.multi_thread && policies.psc.is_none() {
+        let hands_off = config.multi_thread && policies.psc.is_none();
+        #[cfg(tokio_unstable)]
+        let hands_off = hands_off && !config.unstable.disable_lifo_slot;
+        if hands_off {
             scheduler.allow_hand_offs();
         }
         Self {
             index,
             scheduler,
-            registry: Slab::new(),
+            registry: Table::default(),
             departed: Vec::new(),
             running: None,
             overseen: None,
@@ -145,13 +148,13 @@ impl State {
         reference: TaskRef,
         group: Option<&Arc<GroupSettings>>,
     ) {
-        let key = self.registry.insert(reference);
-        if key == memory::SMALL {
+        let key = self.registry.insert_with(|_| reference);
+        if key as usize == memory::SMALL {
             workers.tidying.expect_waste();
         }
         *task.placement() = Placement {
             registry: self.index as u16,
-            key: u32::try_from(key).expect("a worker has fewer than 2^32 tasks"),
+            key,
             worker: 0,
         };
         self.house(workers, task, group);
@@ -371,7 +374,7 @@ impl State {
     #[inline]
     pub(super) fn strike_off(&mut self, placement: Placement, task: Finished) {
         debug_assert_eq!(usize::from(placement.registry), self.index);
-        if let Some(reference) = self.registry.try_remove(placement.key as usize) {
+        if let Some(reference) = self.registry.remove(placement.key) {
             task.release_with(reference);
         }
     }

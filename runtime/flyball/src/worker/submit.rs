@@ -59,7 +59,7 @@ impl Lease {
     /// Locks the worker, if this thread holds it and the task may run there.
     #[inline(always)]
     fn lock_for(&self, task: &Info) -> Option<SpinGuard<'_, State>> {
-        let is_plain = self.is_polling() && task.extra.is_none();
+        let is_plain = self.is_polling() && task.origin.extra().is_none();
         (is_plain || self.may_lock_for(task)).then(|| self.lock())?
     }
 
@@ -165,7 +165,12 @@ impl Workers {
     ) -> Option<Arc<GroupSettings>> {
         info.group = chosen.map_or_else(|| context::inherited_group(self), |group| group.index);
         let rules = self.config.rules.as_ref().filter(|_| chosen.is_none())?;
-        let ruled = rules.place(self.nearest(), info, FutureType::of::<F>())?;
+        let ruled = rules.place(
+            self.nearest(),
+            (info.location(), FutureType::of::<F>()),
+            info.name(),
+            info.group,
+        )?;
         info.group = ruled.index;
         Some(ruled)
     }

@@ -145,7 +145,7 @@ impl Workers {
                 chunk.extend(
                     (start..end).filter_map(|key| Some((state.registry.get(key)?.clone(), None))),
                 );
-                Some(end).filter(|&next| next < state.registry.capacity())
+                Some(end).filter(|&next| next < state.registry.end())
             });
         }
     }

@@ -98,9 +98,8 @@ impl Workers {
                 state.close_queues(now);
                 was_wasteful |= state.open_queues < open / 2;
             }
-            was_wasteful |= memory::shrink(&mut state.registry);
-            is_large |=
-                state.registry.capacity() > memory::SMALL || state.open_queues > KEPT_QUEUES;
+            was_wasteful |= state.registry.shrink();
+            is_large |= state.registry.end() > memory::SMALL || state.open_queues > KEPT_QUEUES;
         }
         // One worker's tasks may have passed through the queues of all.
         for worker in self.all.iter().filter(|_| was_wasteful) {

@@ -33,10 +33,14 @@ pub(super) fn refill() {
 #[inline]
 #[allow(unsafe_code)]
 fn restore(guard: &RestoreOnPending) {
+    /// Unaligned, the copy shares a stack slot with a saved register, and the return stalls.
+    #[repr(align(16))]
+    struct Copy(#[expect(dead_code, reason = "it is there to be dropped")] RestoreOnPending);
+
     const { assert!(size_of::<RestoreOnPending>() <= size_of::<Option<u8>>()) };
     // SAFETY: the guard is too small to hold a pointer or a descriptor, so it owns nothing that
     // a copy could free twice. It is a count, which its destructor stores in a thread-local.
-    drop(unsafe { std::ptr::read(guard) });
+    drop(Copy(unsafe { std::ptr::read(guard) }));
 }
 
 /// The calling thread's budget.

@@ -120,8 +120,9 @@ impl Builder {
         self
     }
 
-    /// Has no effect: there is no such slot, and any waiting task can be stolen.
+    /// Has every woken task wait its turn, where one may otherwise run straight after its waker.
     pub fn disable_lifo_slot(&mut self) -> &mut Self {
+        self.flyball.unstable().disable_lifo_slot = true;
         self
     }
 

@@ -192,7 +192,7 @@ fn subjects() -> Vec<Subject> {
                 }),
                 group: Some(runtime.groups.settings(info.group).name.clone()),
                 future,
-                location: info.location,
+                location: info.location(),
             });
         }
     }
