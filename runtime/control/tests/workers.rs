@@ -1,85 +1,16 @@
 //! What only happens with several threads: tasks that move, and polls that lose their worker.
 
-use std::cell::RefCell;
+mod support;
 
-use flyball_control::policies::{Cascade, DeadlineFirst, EveryRound};
-use flyball_control::scheduler::{
-    Account, Accounted, Entry, Group, Meter, Outcome, Reservation, Scheduler, Task,
-};
-use flyball_control::{Job, Nanos, Process};
-
-const MS: Nanos = 1_000_000;
-
-struct Plain(u64, Account);
-
-impl Process for Plain {
-    fn id(&self) -> u64 {
-        self.0
-    }
-
-    fn weight(&self) -> f64 {
-        1.0
-    }
-
-    fn job(&self) -> Option<Job> {
-        None
-    }
-}
-
-impl Accounted for Plain {
-    fn account(&mut self) -> &mut Account {
-        &mut self.1
-    }
-}
-
-impl Task for Plain {
-    fn lane(&self) -> usize {
-        0
-    }
-
-    fn is_periodic(&self) -> bool {
-        false
-    }
-
-    fn reservation<R>(&self, _: impl FnOnce(&mut Reservation) -> R) -> Option<R> {
-        None
-    }
-}
-
-struct Limited(Option<f64>, RefCell<Meter>);
-
-impl Group for Limited {
-    fn weight(&self) -> f64 {
-        1.0
-    }
-
-    fn limit(&self) -> Option<f64> {
-        self.0
-    }
-
-    fn bill(&self, used: Nanos, now: Nanos) -> Option<Nanos> {
-        self.1.borrow_mut().bill(self.0?, used, now)
-    }
-
-    fn note_delay(&mut self, _: Nanos) {}
-
-    fn note_poll(&mut self, _: Nanos) {}
-}
-
-type Worker = Scheduler<Plain, DeadlineFirst<Plain>, Limited>;
+use flyball_control::scheduler::{Account, Entry, Outcome};
+use flyball_control::{Nanos, Process};
+use support::{MS, Plain, Worker, open_lane};
 
 fn worker(index: usize, limit: Option<f64>, tasks: &[u64]) -> Worker {
-    let mut worker = Scheduler::new(index, MS, DeadlineFirst::default(), Cascade::default());
-    let group = Limited(limit, RefCell::default());
-    worker.open_lane(
-        0,
-        group,
-        DeadlineFirst::default(),
-        Box::new(Cascade::default()),
-        Box::new(EveryRound),
-    );
+    let mut worker = support::worker(index);
+    open_lane(&mut worker, 0, limit);
     for &id in tasks {
-        worker.push(Plain(id, Account::default()), Entry::Spawned, 0);
+        worker.push(Plain(id, Account::default(), 0), Entry::Spawned, 0);
     }
     worker
 }

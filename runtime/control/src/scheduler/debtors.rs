@@ -9,8 +9,14 @@ use crate::keyed::Keyed;
 /// number.
 type Key = (u64, u64);
 
+/// A heap of this size is in the cache, and is not worth sorting.
+const SMALL_HEAP: usize = 64;
+
 pub(super) struct Debtors<P> {
-    pub(super) heap: BinaryHeap<Keyed<Key, P>>,
+    /// Newcomers wait in the heap. To take many out of that misses the cache at each, so they are
+    /// sorted in bulk when they outnumber the sorted, of which the first to be cleared is last.
+    heap: BinaryHeap<Keyed<Key, P>>,
+    sorted: Vec<Keyed<Key, P>>,
     pub(super) weight: f64,
     serial: u64,
 }
@@ -19,9 +25,26 @@ impl<P: Accounted> Debtors<P> {
     pub(super) fn new() -> Self {
         Self {
             heap: BinaryHeap::new(),
+            sorted: Vec::new(),
             weight: 0.0,
             serial: 0,
         }
+    }
+
+    #[inline]
+    pub(super) fn len(&self) -> usize {
+        self.heap.len() + self.sorted.len()
+    }
+
+    pub(super) fn shrink(&mut self) {
+        self.heap.shrink_to_fit();
+        self.sorted.shrink_to_fit();
+    }
+
+    fn take_all(&mut self) -> Vec<Keyed<Key, P>> {
+        let mut all = std::mem::take(&mut self.heap).into_vec();
+        all.append(&mut self.sorted);
+        all
     }
 
     /// Takes a process whose credit, as of `entitlement`, is not positive.
@@ -39,11 +62,20 @@ impl<P: Accounted> Debtors<P> {
 
     /// The entitlement at which the first debt is cleared.
     pub(super) fn first_cleared_at(&self) -> Option<f64> {
-        self.heap.peek().map(|debtor| f64::from_bits(debtor.key.0))
+        let first = self.heap.peek().max(self.sorted.last());
+        first.map(|debtor| f64::from_bits(debtor.key.0))
     }
 
     pub(super) fn pop(&mut self, entitlement: f64) -> Option<P> {
-        let debtor = self.heap.pop()?;
+        if self.heap.len() > self.sorted.len().max(SMALL_HEAP) {
+            self.sorted.extend(self.heap.drain());
+            self.sorted.sort_unstable();
+        }
+        let debtor = if self.heap.peek() > self.sorted.last() {
+            self.heap.pop()?
+        } else {
+            self.sorted.pop()?
+        };
         Some(self.release(debtor, entitlement))
     }
 
@@ -53,7 +85,7 @@ impl<P: Accounted> Debtors<P> {
         mut select: impl FnMut(&mut P) -> bool,
         entitlement: f64,
     ) -> Vec<P> {
-        let mut all = std::mem::take(&mut self.heap).into_vec();
+        let mut all = self.take_all();
         let mut chosen = Vec::new();
         for index in (0..all.len()).rev() {
             if select(&mut all[index].item) {
@@ -73,7 +105,7 @@ impl<P: Accounted> Debtors<P> {
         account.credit = (entitlement - f64::from_bits(debtor.key.0)) * weight;
         account.seen = entitlement;
         self.weight -= weight;
-        if self.heap.is_empty() {
+        if self.len() == 0 {
             self.weight = 0.0;
         }
         debtor.item
@@ -81,11 +113,40 @@ impl<P: Accounted> Debtors<P> {
 
     /// Makes the keys relative to `entitlement`, which is about to restart from zero.
     pub(super) fn rebase(&mut self, entitlement: f64) {
-        let mut all = std::mem::take(&mut self.heap).into_vec();
+        let mut all = self.take_all();
         for debtor in &mut all {
             let cleared_at = f64::from_bits(debtor.key.0) - entitlement;
             debtor.key.0 = cleared_at.max(0.0).to_bits();
         }
         self.heap = all.into();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::{Config, RngSeed};
+
+    use super::super::{Account, Ticket};
+    use super::*;
+
+    proptest! {
+        #![proptest_config(Config { cases: 32, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+        #[test]
+        fn the_least_debt_is_cleared_first_and_ties_in_turn(debts in prop::collection::vec(prop::option::weighted(0.9, 0..200_u8), 0..1000)) {
+            let (mut debtors, mut model) = (Debtors::new(), std::collections::BTreeSet::new());
+            let pops = std::iter::repeat_n(None, debts.len());
+            for (lane, debt) in debts.into_iter().chain(pops).enumerate() {
+                if let Some(debt) = debt {
+                    let account = Account { credit: -f64::from(debt), weight: 1.0, ..Account::default() };
+                    debtors.push(Ticket { lane, account }, 0.0);
+                    model.insert((debt, lane));
+                } else {
+                    prop_assert_eq!(debtors.first_cleared_at(), model.first().map(|it| f64::from(it.0)));
+                    prop_assert_eq!(debtors.pop(0.0).map(|it| it.lane), model.pop_first().map(|it| it.1));
+                }
+            }
+        }
     }
 }

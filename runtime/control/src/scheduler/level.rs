@@ -421,7 +421,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
     /// Stops counting a process that is in none of the lists.
     #[inline(always)]
     pub(super) fn leave(&mut self, weight: f32, now: Nanos) {
-        debug_assert!(self.len > self.spent.len() + self.debtors.heap.len());
+        debug_assert!(self.len > self.spent.len() + self.debtors.len());
         self.len -= 1;
         self.weight -= f64::from(weight);
         if self.len == 0 {
@@ -451,7 +451,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
             ..self.round
         };
         // With only debtors left, the rounds until the first is cleared would all be empty.
-        let empty = round.measured == 0.0 && self.debtors.heap.len() == self.len;
+        let empty = round.measured == 0.0 && self.debtors.len() == self.len;
         let allotted = if empty {
             target
         } else if self.intervention.is_due(&round) {
@@ -503,14 +503,14 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
     /// Frees the memory that a burst has left, apart from the PSC's.
     pub(super) fn shrink(&mut self) {
         self.spent.shrink_to_fit();
-        self.debtors.heap.shrink_to_fit();
+        self.debtors.shrink();
     }
 
     /// Raises the entitlement until the processes that can run have been credited `allotted`.
     /// Debtors rise with them, and join in as they are cleared.
     fn share_out(&mut self, mut allotted: f64, now: Nanos) {
         while self.len > 0 {
-            let solvent = if self.debtors.heap.len() == self.len {
+            let solvent = if self.debtors.len() == self.len {
                 0.0
             } else {
                 (self.total_weight() - self.debtors.weight).max(f64::from(f32::EPSILON))
