@@ -97,10 +97,30 @@ fn nothing_ticks_while_a_runtime_is_idle(flavor: Flavor) {
     });
 }
 
+fn a_tick_wakes_one_thread(flavor: Flavor) {
+    const TICKS: u64 = 3;
+    let runtime = flavor.runtime();
+    let wakes_in_ticks = || {
+        let ticks = runtime.spawn(async {
+            flyball::time::sleep(Duration::from_millis(20)).await;
+            let before = sleeps_of_other_threads();
+            for _ in 0..TICKS {
+                flyball::time::sleep(Duration::from_millis(10)).await;
+            }
+            sleeps_of_other_threads() - before
+        });
+        runtime.block_on(ticks).unwrap()
+    };
+    // A worker that the machine holds up does wake the watchdog, so it may take several tries.
+    let is_alone = wait_until(|| wakes_in_ticks() == 0);
+    assert!(is_alone, "ticks wake other threads on {flavor:?}");
+}
+
 #[test]
 fn idle_and_dropped_runtimes_cost_nothing() {
     a_thousand_runtimes_leave_no_thread_descriptor_or_allocation();
     FLAVORS
         .into_iter()
         .for_each(nothing_ticks_while_a_runtime_is_idle);
+    FLAVORS.into_iter().for_each(a_tick_wakes_one_thread);
 }

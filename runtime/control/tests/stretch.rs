@@ -70,7 +70,10 @@ impl Host {
 
     fn spawn(&mut self, lane: usize) {
         self.spawned += 1;
-        self.add(Plain(self.spawned, Account::default(), lane), Entry::Spawned);
+        self.add(
+            Plain(self.spawned, Account::default(), lane),
+            Entry::Spawned,
+        );
     }
 
     fn pick(&mut self) -> Plain {
@@ -157,7 +160,12 @@ fn polls_before_the_waiting_task(allows_hand_offs: bool, length: Nanos) -> Optio
         spawns: false,
         outcome: Outcome::Blocked,
     };
-    let mut polls = vec![poll(&[], 0), poll(&[], length), poll(&[], 0), poll(&[0, 1], 0)];
+    let mut polls = vec![
+        poll(&[], 0),
+        poll(&[], length),
+        poll(&[], 0),
+        poll(&[0, 1], 0),
+    ];
     polls.extend(vec![poll(&[0], 0), poll(&[1], 0)]);
     polls.extend(vec![poll(&[1], 0); 8]);
     let picks = host.run(&polls);

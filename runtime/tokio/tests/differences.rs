@@ -138,15 +138,19 @@ fn the_context_outlives_other_thread_locals() {
 
 #[cfg(target_os = "linux")]
 #[test]
-fn a_runtime_with_io_has_one_more_descriptor() {
-    child::run("a_runtime_with_io_has_one_more_descriptor", &[], || {
-        let open = || std::fs::read_dir("/proc/self/fd").unwrap().count();
-        // Tokio opens its signal pipe once for the process.
-        drop(real_tokio::runtime::Runtime::new());
-        let before = open();
-        let _tokios = real_tokio::runtime::Runtime::new().unwrap();
-        let tokios = open() - before;
-        let _ours = tokio::runtime::Runtime::new().unwrap();
-        assert_eq!(open() - before - tokios, tokios + 1);
-    });
+fn a_runtime_has_descriptors_for_its_timer_and_its_watchdog() {
+    child::run(
+        "a_runtime_has_descriptors_for_its_timer_and_its_watchdog",
+        &[],
+        || {
+            let open = || std::fs::read_dir("/proc/self/fd").unwrap().count();
+            // Tokio opens its signal pipe once for the process.
+            drop(real_tokio::runtime::Runtime::new());
+            let before = open();
+            let _tokios = real_tokio::runtime::Runtime::new().unwrap();
+            let tokios = open() - before;
+            let _ours = tokio::runtime::Runtime::new().unwrap();
+            assert_eq!(open() - before - tokios, tokios + 3);
+        },
+    );
 }

@@ -3,9 +3,7 @@
 use std::cell::RefCell;
 
 use flyball_control::policies::{Cascade, DeadlineFirst, EveryRound};
-use flyball_control::scheduler::{
-    Account, Accounted, Group, Meter, Reservation, Scheduler, Task,
-};
+use flyball_control::scheduler::{Account, Accounted, Group, Meter, Reservation, Scheduler, Task};
 use flyball_control::{Job, Nanos, Process};
 
 pub const MS: Nanos = 1_000_000;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use flyball_control::{Arrival, Nanos, Psc};
 
-use super::Preemptions::Three;
+use super::Preemptions::{Three, Two};
 use super::gate::{Gate, Latch};
 use super::rig::Rig;
 use super::{check, outsider};
@@ -25,6 +25,27 @@ fn watchdog_sleeps_as_a_worker_wakes() {
         });
         let task = rig.spawn(async move { awaited.wait() });
         rig.join(task);
+        watchdog.join().unwrap();
+        rig.finish();
+    });
+}
+
+/// One worker parks, and takes back the alarm, as the other wakes for such a poll.
+#[test]
+fn a_worker_that_parks_leaves_the_alarm_for_its_peer() {
+    check(Two, || {
+        let (rig, watched) = (Rig::new(2), Latch::new());
+        rig.start();
+        let awaited = watched.clone();
+        let executor = Arc::clone(&rig.executor);
+        let watchdog = outsider(move || {
+            executor.watchdog.sleep_if(|| executor.are_at_rest());
+            watched.open();
+        });
+        let short = rig.spawn_at(0, async {});
+        let long = rig.spawn_at(1, async move { awaited.wait() });
+        rig.join(long);
+        rig.join(short);
         watchdog.join().unwrap();
         rig.finish();
     });

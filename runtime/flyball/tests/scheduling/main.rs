@@ -9,4 +9,5 @@ mod properties;
 mod rounds;
 mod shares;
 mod starvation;
+mod stretches;
 mod support;
