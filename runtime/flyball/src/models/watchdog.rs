@@ -1,6 +1,7 @@
 //! The watchdog, and user code that runs under a worker's lock.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use flyball_control::{Arrival, Nanos, Psc};
 
@@ -9,6 +10,7 @@ use super::gate::{Gate, Latch};
 use super::rig::Rig;
 use super::{check, outsider};
 use crate::Builder;
+use crate::sys::sync::AtomicBool;
 use crate::task::Runnable;
 
 /// The watchdog goes to sleep as the worker wakes for a poll, which ends only once it is watched.
@@ -30,24 +32,28 @@ fn watchdog_sleeps_as_a_worker_wakes() {
     });
 }
 
-/// One worker parks, and takes back the alarm, as the other wakes for such a poll.
+/// One worker parks, and would take back the alarm, as the other wakes for such a poll. Flags stand
+/// for the workers, whose loops would multiply the schedules.
 #[test]
 fn a_worker_that_parks_leaves_the_alarm_for_its_peer() {
     check(Two, || {
-        let (rig, watched) = (Rig::new(2), Latch::new());
-        rig.start();
-        let awaited = watched.clone();
-        let executor = Arc::clone(&rig.executor);
+        let executor = Rig::new(1).executor;
+        let is_parked = Arc::new([true; 2].map(AtomicBool::new));
+        let (watching, seen) = (Arc::clone(&executor), Arc::clone(&is_parked));
         let watchdog = outsider(move || {
-            executor.watchdog.sleep_if(|| executor.are_at_rest());
-            watched.open();
+            (watching.watchdog).sleep_if(|| seen.iter().all(|it| it.load(SeqCst)));
         });
-        let short = rig.spawn_at(0, async {});
-        let long = rig.spawn_at(1, async move { awaited.wait() });
-        rig.join(long);
-        rig.join(short);
+        let (waking, own) = (Arc::clone(&executor), Arc::clone(&is_parked));
+        let peer = outsider(move || {
+            own[1].store(false, SeqCst);
+            waking.watchdog.note_activity();
+        });
+        is_parked[0].store(false, SeqCst);
+        executor.watchdog.note_activity();
+        (executor.watchdog).note_rest(0, || is_parked[1].load(SeqCst));
+        is_parked[0].store(true, SeqCst);
+        peer.join().unwrap();
         watchdog.join().unwrap();
-        rig.finish();
     });
 }
 

@@ -88,7 +88,7 @@ impl WatchdogBell {
     }
 
     /// Called by a worker that is about to park, and will call `note_activity` before it polls.
-    pub(super) fn note_rest(&self, now: Nanos, is_all_else_at_rest: impl FnOnce() -> bool) {
+    pub(crate) fn note_rest(&self, now: Nanos, is_all_else_at_rest: impl FnOnce() -> bool) {
         if !self.asleep.load(SeqCst) {
             return;
         }
