@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
+use cpu_time::ThreadTime;
 use flyball::runtime::Preemption;
 use flyball::task::{block_in_place, spawn_blocking};
 use flyball::{Builder, Group, JoinHandle, Runtime, spawn};
@@ -155,6 +156,8 @@ fn a_suspended_poll_may_hold_a_spin_lock() {
 /// The worker itself waits for the lock, as it would for the allocator's.
 #[test]
 fn a_suspended_poll_may_hold_a_lock_that_the_worker_needs() {
+    /// The first 20 ms are lent at once, and the rest a tick at a time.
+    const MORE_THAN_THE_ALLOWANCE: Duration = Duration::from_millis(40);
     static LOCK: std::sync::Mutex<()> = std::sync::Mutex::new(());
     without_hanging(|| {
         let flag = Flag::default();
@@ -170,7 +173,12 @@ fn a_suspended_poll_may_hold_a_lock_that_the_worker_needs() {
             .build()
             .unwrap();
         let group = Group::builder("limited").limit(HARDLY_ANY).build();
-        let holder = async move { (LOCK.lock(), awaited.spin_until_raised()).1 };
+        let holder = async move {
+            let _held = LOCK.lock();
+            awaited.spin_until_raised();
+            let start = ThreadTime::now();
+            while start.elapsed() < MORE_THAN_THE_ALLOWANCE {}
+        };
         runtime
             .block_on(group.spawn_on(holder, runtime.handle()))
             .unwrap();

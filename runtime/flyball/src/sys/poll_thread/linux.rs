@@ -15,7 +15,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 use std::{fs, mem, ptr};
 
-use flyball_control::Nanos;
+use flyball_control::{Nanos, nanos};
 use libc::{c_int, c_void};
 
 use super::{PollThread, Pulses, Standing, Wait};
@@ -214,7 +214,7 @@ impl Thread {
 
     pub(super) fn let_stop(&self) {
         if self.is_awaited.load(SeqCst) == 1 {
-            let _ = futex(&self.is_awaited, libc::FUTEX_WAIT, Some(STOP_TIMEOUT));
+            futex(&self.is_awaited, libc::FUTEX_WAIT, Some(STOP_TIMEOUT));
         }
     }
 
@@ -241,35 +241,36 @@ impl Thread {
     }
 
     pub(super) fn rouse(&self) {
-        let _ = futex(&self.state, libc::FUTEX_WAKE, None);
+        futex(&self.state, libc::FUTEX_WAKE, None);
     }
 
     /// Returns when the thread is resumed, or to borrow time until the next tick. It takes no lock
     /// and allocates nothing.
     pub(super) fn wait_while_suspended(&self, pulses: &Pulses) {
         if self.is_awaited.swap(0, SeqCst) == 1 {
-            let _ = futex(&self.is_awaited, libc::FUTEX_WAKE, None);
+            futex(&self.is_awaited, libc::FUTEX_WAKE, None);
         }
-        let mut has_napped = false;
+        // By the clock, since a late worker has the watchdog rouse it before any wait times out.
+        let nap_end = pulses.clock.now() + nanos(NAP);
         while self.state.load(SeqCst) == SUSPENDED {
-            if self.may_borrow(pulses, has_napped) {
+            if self.may_borrow(pulses, nap_end) {
                 self.signal(false);
                 break;
             }
             self.is_in_handler.store(true, SeqCst);
-            has_napped = futex(&self.state, libc::FUTEX_WAIT, Some(NAP)) == Err(libc::ETIMEDOUT);
+            futex(&self.state, libc::FUTEX_WAIT, Some(NAP));
             self.is_in_handler.store(false, SeqCst);
         }
         self.note_sleeps();
     }
 
-    fn may_borrow(&self, pulses: &Pulses, has_napped: bool) -> bool {
+    fn may_borrow(&self, pulses: &Pulses, nap_end: Nanos) -> bool {
         let (now, is_late) = (pulses.clock.now(), pulses.is_any_worker_late());
         let has_allowance =
             || self.cpu_time().unwrap_or(0) < self.suspended_at.load(Relaxed) + MOST_BORROWED;
         mutex::is_holding()
             || now < self.lent_until.load(Relaxed)
-            || is_late && has_napped
+            || is_late && now >= nap_end
             || (is_late || pulses.has_lock_wait()) && has_allowance()
     }
 
@@ -338,13 +339,11 @@ impl Drop for Timer {
 }
 
 /// Waits while `word` is one, or wakes one waiter.
-fn futex(word: &AtomicU32, operation: c_int, timeout: Option<Duration>) -> Result<(), c_int> {
+fn futex(word: &AtomicU32, operation: c_int, timeout: Option<Duration>) {
     let (operation, timeout) = (operation | libc::FUTEX_PRIVATE_FLAG, timeout.map(timespec));
     let timeout = timeout.as_ref().map_or(ptr::null(), ptr::from_ref);
     // SAFETY: the word and the timeout outlive the call.
-    let result = unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), operation, 1, timeout) };
-    let error = || std::io::Error::last_os_error().raw_os_error().unwrap_or(0);
-    (result >= 0).then_some(()).ok_or_else(error)
+    unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), operation, 1, timeout) };
 }
 
 fn mark() -> *mut c_void {
