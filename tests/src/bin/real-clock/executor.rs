@@ -6,7 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use cpu_time::ProcessTime;
-use flyball_tests::{Flavor, spin};
+use flyball_tests::Flavor;
 use futures::channel::oneshot;
 
 /// How long each figure is measured for.
@@ -44,13 +44,30 @@ impl Side {
     /// Works for ever in polls of the given length, and adds the time that they take to `meter`.
     pub async fn work(self, poll: Duration, meter: Meter) {
         loop {
-            meter.add(spin(poll));
+            meter.add(compute(poll));
             match self {
                 Self::Flyball => flyball::yield_now().await,
                 Self::Tokio => real_tokio::task::yield_now().await,
             }
         }
     }
+}
+
+/// Spins until the thread has run for `duration`, and returns that time. The time for which a
+/// poll is preempted belongs to other tasks, so it must not count.
+fn compute(duration: Duration) -> Duration {
+    /// A step this long between two readings of the clock was spent off the core. It is above the
+    /// cost of an interrupt, and below any turn that another task gets.
+    const SUSPENSION: Duration = Duration::from_micros(20);
+    let (mut last, mut ran) = (Instant::now(), Duration::ZERO);
+    while ran < duration {
+        let now = Instant::now();
+        let step = now - std::mem::replace(&mut last, now);
+        if step < SUSPENSION {
+            ran += step;
+        }
+    }
+    ran
 }
 
 pub enum Executor {

@@ -37,7 +37,7 @@ impl Report {
             return ExitCode::SUCCESS;
         }
         println!(
-            "\nTargets missed: {}. docs/testing.md lists the known misses; others may be noise.",
+            "\nTargets missed: {}. If another program used the cores, run those measurements again.",
             self.missed
         );
         ExitCode::FAILURE
