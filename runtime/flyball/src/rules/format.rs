@@ -41,7 +41,10 @@ impl Source<'_> {
         // Another version may have other keys, so it comes first.
         let version = file.get("version");
         if let Some(other) = version.filter(|it| it.as_integer() != Some(VERSION)) {
-            let cause = format!("this version is not supported; write `version = {VERSION}`");
+            let fault =
+                (other.as_integer()).map_or("is not a whole number", |_| "is not supported");
+            let cause =
+                format!("this version {fault}; write `version = {VERSION}`, without quotes");
             return Err(self.fault(other.span, cause));
         }
         self.check_keys(file, &FILE_KEYS)?;
@@ -220,6 +223,7 @@ mod tests {
         for (from, to, line, cause) in [
             ("version = 1", "", 1, "version is missing"),
             ("version = 1", "\nversion = 2\nnew = 1", 2, "not supported"),
+            ("version = 1", "version = '1'", 1, "not a whole number"),
             ("weight", "wieght", 5, "unknown key \"wieght\""),
             ("[[group]]", "[[groups]]", 3, "unknown key \"groups\""),
             (CLEAN, "version = 1\n[group]\nname = 'a'", 2, "`[[group]]`"),
