@@ -21,8 +21,11 @@ struct Escaping<'a, 'b>(&'a mut fmt::Formatter<'b>);
 impl Write for Escaping<'_, '_> {
     fn write_str(&mut self, text: &str) -> fmt::Result {
         text.chars().try_for_each(|character| match character {
-            '"' | '\\' => write!(self.0, "\\{character}"),
-            _ if character.is_control() => write!(self.0, "\\u{:04x}", u32::from(character)),
+            '"' => self.0.write_str("\\\""),
+            // Perfetto refuses a whole trace if a string in it ends with `\\`.
+            _ if character.is_control() || character == '\\' => {
+                write!(self.0, "\\u{:04x}", u32::from(character))
+            }
             _ => self.0.write_char(character),
         })
     }

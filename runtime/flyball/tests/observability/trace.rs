@@ -12,6 +12,7 @@ fn events(trace: &Trace, phase: &str) -> Vec<Value> {
     trace.write_json(&mut json).unwrap();
     let json = String::from_utf8(json).unwrap();
     assert!(!json.contains(|it: char| it.is_control() && it != '\n'));
+    assert!(!json.contains(r"\\"), "Perfetto misreads that escape");
     let json: Value = serde_json::from_str(&json).unwrap();
     assert_eq!(json["otherData"]["droppedEvents"], trace.dropped());
     let all = json["traceEvents"].as_array().unwrap().iter();
