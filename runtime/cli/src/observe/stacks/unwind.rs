@@ -81,11 +81,10 @@ impl Unwinder {
             Some(known) => vec![known],
             None => self.guess_frame_pointers(registers.stack_pointer, stack),
         };
-        // Of the guesses that lead farthest up the stack, the first skips no frame.
+        // A wrong guess skips frames or soon ends, so the true one gives the most.
         let walks = frame_pointers.into_iter().rev();
         let walks = walks.map(|frame_pointer| self.walk(registers, frame_pointer, stack));
-        let best = walks.max_by_key(|&(reach, _)| reach);
-        best.map(|(_, addresses)| addresses).unwrap_or_default()
+        walks.max_by_key(Vec::len).unwrap_or_default()
     }
 
     /// The standard library's functions need one. It points just below a return address.
@@ -98,13 +97,12 @@ impl Unwinder {
         [0].into_iter().chain(guesses).take(MOST_GUESSES).collect()
     }
 
-    /// Returns how far up the stack it got, too.
-    fn walk(&mut self, start: Registers, frame_pointer: u64, stack: &[u8]) -> (u64, Vec<Address>) {
+    fn walk(&mut self, start: Registers, frame_pointer: u64, stack: &[u8]) -> Vec<Address> {
         let top = start.stack_pointer;
         let mut registers = UnwindRegsX86_64::new(start.instruction, top, frame_pointer);
         let mut read = |address| word_at(address, top, stack).ok_or(());
         let mut frame = FrameAddress::from_instruction_pointer(start.instruction);
-        let (mut reach, mut addresses) = (top, Vec::new());
+        let mut addresses = Vec::new();
         for depth in 0..MOST_FRAMES {
             let address = frame.address_for_lookup();
             match self.mapping(address) {
@@ -116,8 +114,7 @@ impl Unwinder {
                 None if depth < 2 && start.frame_pointer.is_some() => {}
                 None => break,
             }
-            reach = registers.sp();
-            if let Some(interrupted) = interrupted_at(reach, top, stack) {
+            if let Some(interrupted) = interrupted_at(registers.sp(), top, stack) {
                 // The frames so far are a signal handler's, such as the one that preempts.
                 addresses.clear();
                 frame = FrameAddress::from_instruction_pointer(interrupted.ip());
@@ -135,7 +132,7 @@ impl Unwinder {
                 None => break,
             }
         }
-        (reach, addresses)
+        addresses
     }
 
     fn mapping(&self, address: u64) -> Option<&Mapping> {
