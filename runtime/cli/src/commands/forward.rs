@@ -116,7 +116,14 @@ fn on_flyball(name: &str, raw: Vec<OsString>, caller: Caller) -> Result<ExitCode
     if args.profile_tasks || args.flame_graph.is_some() {
         return observe::profile(&mut command, &args);
     }
+    if matches!(name, "run" | "build") && is_for_top() {
+        command.args(observe::symbol_settings(&args)?);
+    }
     hand_over(command.args(for_cargo))
+}
+
+fn is_for_top() -> bool {
+    std::env::var("FLYBALL_INSPECT").is_ok_and(|value| matches!(&*value, "1" | "true"))
 }
 
 /// There is none for a project without tokio.

@@ -13,5 +13,5 @@ mod stacks;
 mod supervise;
 mod top;
 
-pub use profile::run as profile;
+pub use profile::{run as profile, symbol_settings};
 pub use top::execute as top;

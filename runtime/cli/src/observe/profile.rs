@@ -90,7 +90,7 @@ fn check_flame_graph(file: &Path) -> Result<()> {
 }
 
 /// Has an optimised build keep what names its functions, inlined ones included, and their lines.
-fn symbol_settings(args: &CargoArgs) -> Result<Vec<String>> {
+pub fn symbol_settings(args: &CargoArgs) -> Result<Vec<String>> {
     let chosen = args.values("--profile")?.pop();
     let profile = chosen.map_or("release".into(), |it| it.display().to_string());
     let settings = ["debug='limited'", "strip='none'"].into_iter();

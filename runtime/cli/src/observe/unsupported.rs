@@ -11,6 +11,10 @@ pub fn profile(_cargo: &mut Command, _args: &CargoArgs) -> Result<ExitCode> {
     bail!("`--profile-tasks` and `--flamegraph` work only on Unix")
 }
 
+pub fn symbol_settings(_args: &CargoArgs) -> Result<Vec<String>> {
+    Ok(Vec::new())
+}
+
 pub fn top(_args: impl Iterator<Item = OsString>) -> Result<ExitCode> {
     bail!("`top` works only on Unix")
 }

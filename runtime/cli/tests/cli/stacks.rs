@@ -2,13 +2,13 @@
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, geteuid, kill_process};
 
 use crate::observe::{PATIENCE, Scene, start};
-use crate::sandbox::{Run, TOKIO, assert_has, assert_lacks};
+use crate::sandbox::{Run, TOKIO, alone, assert_has, assert_lacks};
 
 /// Does everything at once until its input ends, and exits with 1 if a signal fails a call. It
 /// makes those calls only without preemption, when the sampler's signal is the only one.
@@ -217,6 +217,20 @@ fn a_stalls_report_names_its_function_only_while_stacks_are_taken() {
 }
 
 #[test]
+fn a_release_build_keeps_its_lines_only_if_it_is_to_be_inspected() {
+    let sandbox = alone(TOKIO);
+    for (inspect, debug) in [("1", 1), ("0", 0)] {
+        let mut plan = sandbox.flyball("build --release -Zunstable-options --unit-graph");
+        let plan = plan
+            .env("RUSTC_BOOTSTRAP", "1")
+            .env("FLYBALL_INSPECT", inspect);
+        let graph: serde_json::Value = plan.succeeds().stdout.parse().unwrap();
+        let root = graph["roots"][0].as_u64().unwrap() as usize;
+        assert_eq!(graph["units"][root]["profile"]["debuginfo"], debug);
+    }
+}
+
+#[test]
 #[ignore = "needs chromium"]
 fn a_browser_shows_hostile_names_as_text() {
     let (scene, _) = sample("browsed", "polls");
@@ -248,6 +262,22 @@ fn a_browser_shows_hostile_names_as_text() {
     assert_has(&page, "<title>browsed::allocate (");
 }
 
+/// A limit counts CPU time, whereas the profile's times include waits for a core.
+fn cpu_seconds_of_program(cargo_flyball: &Child) -> f64 {
+    const TICKS_PER_SECOND: f64 = 100.0;
+    // Among the fields of `stat` that follow the program's name.
+    const PARENT: usize = 1;
+    const TIMES: [usize; 2] = [11, 12];
+
+    let ticks = std::fs::read_dir("/proc").unwrap().find_map(|process| {
+        let stat = std::fs::read_to_string(process.ok()?.path().join("stat")).ok()?;
+        let fields = Vec::from_iter(stat.rsplit_once(") ")?.1.split(' '));
+        let times = TIMES.map(|index| fields[index].parse::<f64>().unwrap());
+        (fields[PARENT].parse() == Ok(cargo_flyball.id())).then(|| times.iter().sum::<f64>())
+    });
+    ticks.unwrap() / TICKS_PER_SECOND
+}
+
 #[test]
 #[ignore = "builds axum in release mode"]
 fn the_walk_through_goes_from_which_function_to_capped() {
@@ -274,19 +304,21 @@ fn the_walk_through_goes_from_which_function_to_capped() {
         BufReader::new(child.stdout.as_mut().unwrap())
             .read_line(&mut address)
             .unwrap();
+        let (began, used) = (Instant::now(), cpu_seconds_of_program(&child));
         for _ in 0..20 {
             let mut stream = TcpStream::connect(address.trim()).unwrap();
             stream.write_all(b"GET / HTTP/1.0\r\n\r\n").unwrap();
             stream.read_to_end(&mut Vec::new()).unwrap();
             std::thread::sleep(Duration::from_millis(200));
         }
+        let cores = (cpu_seconds_of_program(&child) - used) / began.elapsed().as_secs_f64();
         kill_process(Pid::from_child(&child), Signal::INT).unwrap();
         let profile = String::from_utf8(child.wait_with_output().unwrap().stderr).unwrap();
-        println!("{profile}");
-        profile
+        println!("{profile}{cores:.2} cores");
+        (profile, cores)
     };
 
-    let before = serve(profile);
+    let (before, _) = serve(profile);
     assert_has(
         &before,
         "running  shop::reindex > shop::checksum, src/main.rs:",
@@ -300,17 +332,7 @@ fn the_walk_through_goes_from_which_function_to_capped() {
         .current_dir(&scene.sandbox.project)
         .succeeds();
 
-    let after = serve(cap);
+    let (after, cores) = serve(cap);
     assert_lacks(&after, "matched nothing");
-    let seconds = |text: &str| match Vec::from_iter(text.split_whitespace())[..] {
-        [amount, "s", ..] => amount.parse::<f64>().unwrap(),
-        [amount, "ms", ..] => amount.parse::<f64>().unwrap() / 1000.0,
-        _ => panic!("{text}"),
-    };
-    let job = after
-        .lines()
-        .find(|it| it.contains("shop::reindex, "))
-        .unwrap();
-    let cores = seconds(job) / seconds(after.split_once(" of polls in ").unwrap().1);
     assert!(cores < 0.3, "{cores} cores");
 }

@@ -135,8 +135,10 @@ fn read(
                     if let Some(poll) = heading.poll.filter(|_| !addresses.is_empty()) {
                         answerer.keep(poll, &addresses);
                     }
-                    let key = (heading.subject, addresses);
-                    *lock(counts).entry(key).or_default() += heading.time;
+                    if heading.time > 0 {
+                        let key = (heading.subject, addresses);
+                        *lock(counts).entry(key).or_default() += heading.time;
+                    }
                 }
                 Line::Stall { question } => answerer.answer(question),
             }

@@ -1,11 +1,13 @@
 //! Samples what the process's runtimes are running, for as long as a client reads the samples.
 //!
 //! The stream has a line of JSON about the process, and then for each sample a line of JSON and
-//! the bytes of its stack. A sample stands for the time since the one before.
+//! the bytes of its stack. A sample stands for the time since the one before, except that
+//! one which is taken early, for a stall, stands for none.
 
 mod capture;
 mod naming;
 
+use std::collections::HashMap;
 use std::io::{self, Write};
 use std::os::unix::net::UnixStream;
 use std::panic::Location;
@@ -24,12 +26,15 @@ use crate::raw::{Id, short_name};
 use crate::sys::thread::ThreadClock;
 use crate::threads::{aside, spawn_helper};
 
-/// The default stall threshold, so that a stall has a sample. With very many busy threads the
-/// sampler rests for longer, as the other outlets do.
-const INTERVAL: Duration = Duration::from_millis(10);
+/// Each sample takes a core from a worker for a moment, and this keeps that under 3% of them.
+/// With very many busy threads the sampler rests for longer, as the other outlets do.
+const INTERVAL: Duration = Duration::from_millis(30);
 
 /// A client that reads nothing for this long is dropped.
 const WRITE_PATIENCE: Duration = Duration::from_secs(10);
+
+/// The tasks whose kinds are remembered. With more, the sampler starts to learn them again.
+const MOST_KNOWN_TASKS: usize = 1 << 14;
 
 /// A poll, or work off the workers, that a thread is in.
 #[derive(PartialEq)]
@@ -38,8 +43,15 @@ struct Subject {
     began: Began,
     /// The task that the thread takes to be current.
     task: Option<Id>,
-    /// Work off the workers has neither.
+    /// Work off the workers has none.
     poll: Option<PollId>,
+    kind: Kind,
+}
+
+/// What a sample's time is counted for.
+#[derive(Clone, PartialEq)]
+struct Kind {
+    /// Work off the workers has none.
     group: Option<String>,
     future: Option<&'static str>,
     location: &'static Location<'static>,
@@ -91,30 +103,42 @@ fn keep_sampling(client: &mut UnixStream) -> io::Result<()> {
     )?;
     let (own, (sender, questions)) = (ThreadClock::current(), mpsc::channel());
     let _namer = Namer::enlist(client.try_clone()?, sender);
-    let (mut asked, mut last, mut rest) = (Vec::new(), Instant::now(), INTERVAL);
+    let (mut asked, mut last, mut rested) = (Vec::new(), Instant::now(), Instant::now());
+    let mut known = HashMap::new();
     // The program may come to want the signal for itself.
     while capture::prepare().is_ok() {
-        let due = Instant::now() + rest;
-        let next = || {
-            questions
-                .recv_timeout(due.checked_duration_since(Instant::now())?)
-                .ok()
-        };
-        for poll in std::iter::from_fn(next) {
-            client.write_all((object! { question: poll.json() } + "\n").as_bytes())?;
-        }
+        let rest = (rested.max(last + INTERVAL)).saturating_duration_since(Instant::now());
+        let question = questions.recv_timeout(rest).ok();
         let (used, now) = (own.read(), Instant::now());
         // A blank line finds out whether the client of an idle program has gone.
-        let mut samples = b"\n".to_vec();
-        asked = sample(asked, now - last, &mut samples);
-        client.write_all(&samples)?;
-        (last, rest) = (now, INTERVAL.max((own.read() - used) * REST_FACTOR));
+        let mut lines = b"\n".to_vec();
+        if now >= rested {
+            let time = Some(now - last)
+                .filter(|&time| time >= INTERVAL)
+                .unwrap_or_default();
+            asked = sample(asked, time, &mut known, &mut lines);
+            (last, rested) = (last + time, now + (own.read() - used) * REST_FACTOR);
+        }
+        if let Some(poll) = question {
+            writeln!(lines, "{}", object! { question: poll.json() })?;
+        }
+        client.write_all(&lines)?;
     }
     Ok(())
 }
 
-fn sample(earlier: Vec<Asked>, time: Duration, samples: &mut Vec<u8>) -> Vec<Asked> {
+fn sample(
+    earlier: Vec<Asked>,
+    time: Duration,
+    known: &mut HashMap<Id, Kind>,
+    samples: &mut Vec<u8>,
+) -> Vec<Asked> {
     let subjects = subjects();
+    if known.len() >= MOST_KNOWN_TASKS {
+        known.clear();
+    }
+    let polls = subjects.iter().filter(|it| it.poll.is_some());
+    known.extend(polls.filter_map(|it| Some((it.task?, it.kind.clone()))));
     let mut unanswered = Vec::new();
     for Asked {
         subject,
@@ -126,6 +150,18 @@ fn sample(earlier: Vec<Asked>, time: Duration, samples: &mut Vec<u8>) -> Vec<Ask
         match request.and_then(Request::answer) {
             Some((stack, task)) if goes_on || task == subject.task => {
                 write(samples, &subject, time, &stack);
+            }
+            // Short polls take turns faster than the kernel ticks.
+            Some((stack, Some(task))) if known.get(&task) == Some(&subject.kind) => {
+                write(
+                    samples,
+                    &Subject {
+                        poll: None,
+                        ..subject
+                    },
+                    time,
+                    &stack,
+                );
             }
             // It has not had a core since.
             None if goes_on => unanswered.push((subject, time)),
@@ -173,9 +209,11 @@ fn subjects() -> Vec<Subject> {
         began: Began::Aside(aside.began),
         task: aside.task,
         poll: None,
-        group: None,
-        future: Some(aside.origin.0),
-        location: aside.origin.1,
+        kind: Kind {
+            group: None,
+            future: Some(aside.origin.0),
+            location: aside.origin.1,
+        },
     }));
     for runtime in ledger::live_runtimes() {
         for (thread, task, began) in runtime.threads_in_polls() {
@@ -190,9 +228,11 @@ fn subjects() -> Vec<Subject> {
                     task: info.id,
                     polls: task.times().polls(),
                 }),
-                group: Some(runtime.groups.settings(info.group).name.clone()),
-                future,
-                location: info.location(),
+                kind: Kind {
+                    group: Some(runtime.groups.settings(info.group).name.clone()),
+                    future,
+                    location: info.location(),
+                },
             });
         }
     }
@@ -201,9 +241,9 @@ fn subjects() -> Vec<Subject> {
 
 fn write(samples: &mut Vec<u8>, subject: &Subject, time: Duration, stack: &Stack) {
     let heading = object! {
-        group: or_null(subject.group.as_ref().map(Quoted)),
-        future: or_null(subject.future.map(short_name).map(Quoted)),
-        location: Quoted(subject.location),
+        group: or_null(subject.kind.group.as_ref().map(Quoted)),
+        future: or_null(subject.kind.future.map(short_name).map(Quoted)),
+        location: Quoted(subject.kind.location),
         poll: or_null(subject.poll.map(PollId::json)),
         time: time.as_nanos(),
         is_blocked: stack.is_blocked,

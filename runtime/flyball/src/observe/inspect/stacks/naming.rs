@@ -13,11 +13,14 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::{INTERVAL, PollId};
+use super::PollId;
 use crate::worker::{Frame, Stall};
 
 /// A poll that has no sample this long after its stall was found has probably ended without one.
 const SAMPLE_PATIENCE: Duration = Duration::from_millis(100);
+
+/// A question has a sample taken. A running thread gives it at the kernel's next tick, within this.
+const RETRY: Duration = Duration::from_millis(10);
 
 /// The first answer has to wait until the client has read the program's debug information.
 const ANSWER_PATIENCE: Duration = Duration::from_secs(2);
@@ -98,7 +101,7 @@ pub(in super::super) fn locate(stall: &Stall, found: Instant) -> Option<Frame> {
             if frame.is_some() || found.elapsed() > SAMPLE_PATIENCE {
                 return frame;
             }
-            thread::sleep(INTERVAL);
+            thread::sleep(RETRY);
         }
     })
 }
