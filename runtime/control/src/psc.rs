@@ -59,6 +59,9 @@ pub trait Process: Send + 'static {
     /// The current job, if the process is periodic.
     fn job(&self) -> Option<Job>;
 
+    /// A hint that the process will soon be needed, and may not be in the processor's cache.
+    fn prefetch(&self) {}
+
     /// What its next poll is likely to be.
     fn pace(&self) -> Pace {
         Pace::Short

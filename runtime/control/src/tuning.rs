@@ -143,3 +143,7 @@ pub(crate) const BOOST_RANGE: (f64, f64) = (1.0 / 1024.0, 4.0);
 
 /// The most moves in one run, for each worker, which bounds the run's cost.
 pub(crate) const MOVES_PER_WORKER: usize = 4;
+
+/// In a list too long for the cache, the process that is this far ahead is fetched meanwhile.
+pub(crate) const PREFETCH_DISTANCE: usize = 8;
+pub(crate) const CACHED_LIST: usize = 1024;

@@ -4,6 +4,7 @@ use std::collections::BinaryHeap;
 
 use super::account::Accounted;
 use crate::keyed::Keyed;
+use crate::tuning::{CACHED_LIST, PREFETCH_DISTANCE};
 
 /// The bits of the entitlement that clears a debt, which order as the value does, and a serial
 /// number.
@@ -70,6 +71,11 @@ impl<P: Accounted> Debtors<P> {
         if self.heap.len() > self.sorted.len().max(SMALL_HEAP) {
             self.sorted.extend(self.heap.drain());
             self.sorted.sort_unstable();
+        }
+        if self.sorted.len() > CACHED_LIST {
+            self.sorted[self.sorted.len() - PREFETCH_DISTANCE]
+                .item
+                .prefetch();
         }
         let debtor = if self.heap.peek() > self.sorted.last() {
             self.heap.pop()?

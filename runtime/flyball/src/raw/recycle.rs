@@ -17,7 +17,7 @@ const LEAST_ALIGNMENT: usize = 16;
 /// Larger tasks get whole cache lines, so that neighbours on two workers do not slow each other.
 /// For these small ones the padding would be a third of their memory.
 const LARGEST_PACKED: usize = 256;
-const CACHE_LINE: usize = 64;
+pub(super) const CACHE_LINE: usize = 64;
 
 /// Blocks of up to 1 KiB are kept. Larger tasks do enough work to hide the allocator's.
 const CLASSES: usize = 128;

@@ -170,6 +170,21 @@ impl Process for Runnable {
         self.reservation(|reservation| reservation.job())
     }
 
+    #[cfg(target_arch = "x86_64")]
+    #[inline]
+    fn prefetch(&self) {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+
+        use super::recycle::CACHE_LINE;
+
+        // Up to the start of the future, which follows the header.
+        for offset in (0..size_of::<Header>() + CACHE_LINE).step_by(CACHE_LINE) {
+            let line = self.0.as_ptr().wrapping_byte_add(offset);
+            // SAFETY: every x86-64 has the instruction, which may be given any address.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(line.cast()) };
+        }
+    }
+
     #[inline(always)]
     fn pace(&self) -> Pace {
         // SAFETY: these fields belong to the one `Runnable`, which is not `Sync`.

@@ -39,6 +39,10 @@ const ALERT_FACTOR: Nanos = 100;
 const ALERT_THRESHOLD: Nanos = ALERT_FACTOR * 1_000_000;
 const LONGEST_ALERT: Nanos = 2_000_000_000;
 
+/// A standby that looks at every slice costs a busy worker up to a fifth of its time. So it does
+/// that only while long polls take one part in this many, and otherwise looks at every [`TICK`].
+const KEEN_FACTOR: Nanos = 10;
+
 /// A busy worker goes back to its home thread once it has had no long poll for this long. Doing so
 /// between any two would double the changes of thread.
 const CALM: Nanos = 1_000_000;
@@ -66,6 +70,7 @@ pub(super) struct Watch {
     baseline: Times,
     next_baseline: Nanos,
     alert_until: Nanos,
+    keen_until: Nanos,
     calm_from: Nanos,
     /// What the standbys wait on.
     alarm: Option<Arc<Alarm>>,
@@ -108,8 +113,12 @@ impl Watch {
     /// Notes `cpu` more of a poll that has computed for `total`.
     pub(super) fn note_computation(&mut self, cpu: Nanos, total: Nanos, now: Nanos) {
         if total >= ALERTING_POLL {
-            let until = self.alert_until.max(now) + cpu.min(LONGEST_ALERT) * ALERT_FACTOR;
-            self.alert_until = until.min(now + LONGEST_ALERT);
+            let extend = |until: Nanos, factor: Nanos| {
+                let most = LONGEST_ALERT / ALERT_FACTOR * factor;
+                (until.max(now) + cpu.min(most) * factor).min(now + most)
+            };
+            self.alert_until = extend(self.alert_until, ALERT_FACTOR);
+            self.keen_until = extend(self.keen_until, KEEN_FACTOR);
             self.calm_from = now + CALM;
         }
     }
@@ -154,6 +163,12 @@ impl Watch {
     #[inline]
     pub(super) fn is_alert(&self, now: Nanos) -> bool {
         now + ALERT_THRESHOLD < self.alert_until
+    }
+
+    /// How long a poll may keep an alert worker.
+    #[inline]
+    pub(super) fn patience(&self, now: Nanos) -> Nanos {
+        if now < self.keen_until { SLICE } else { TICK }
     }
 }
 
@@ -247,7 +262,7 @@ impl State {
             now
         } else {
             (self.watch.is_alert(now) && workers.preempts() && !workers.clock.is_paused())
-                .then(|| running.since + SLICE)?
+                .then(|| running.since + self.watch.patience(now))?
         };
         (at > now || workers.detached.has_room(is_announced, &workers.config)).then_some(at)
     }
@@ -458,5 +473,25 @@ impl Lease {
             }
         }
         self.thread.simulated.wait_for_turn(&workers.clock)
+    }
+}
+
+#[cfg(all(test, not(flyball_loom)))]
+mod tests {
+    use super::*;
+
+    const MS: Nanos = 1_000_000;
+
+    /// The patience of a worker that is alert just before the next of many polls of 1 ms.
+    fn patience_with_a_poll_every(period: Nanos) -> Option<Nanos> {
+        let (mut watch, polls) = (Watch::default(), 100);
+        (0..polls).for_each(|poll| watch.note_computation(MS, MS, poll * period));
+        (watch.is_alert(polls * period)).then(|| watch.patience(polls * period))
+    }
+
+    #[test]
+    fn the_watch_is_closer_the_more_time_long_polls_take() {
+        let patience = [8, 12, 80, 120].map(|period| patience_with_a_poll_every(period * MS));
+        assert_eq!(patience, [Some(SLICE), Some(TICK), Some(TICK), None]);
     }
 }

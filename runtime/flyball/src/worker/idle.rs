@@ -15,6 +15,7 @@ use crossbeam::utils::CachePadded;
 use flyball_control::{Nanos, nanos};
 
 use super::lease::Activity;
+use super::linger::LINGER;
 use super::{Lease, Worker, Workers};
 use crate::driver::Driver;
 use crate::sys::clock::END_OF_TIME;
@@ -196,6 +197,11 @@ impl Lease {
         if workers.clock.is_paused() {
             return self.park_on_paused_clock(due);
         }
+        self.lingering
+            .set(self.lingering.get().after(|| self.linger(due)));
+        if self.worker.signal.is_raised() {
+            return;
+        }
         due = due.min(workers.tidying.due_after(self.last_batch.get()));
         if !workers.config.multi_thread && workers.threads.grow().is_err() {
             due = due.min(now + RETRY_INTERVAL);
@@ -208,6 +214,17 @@ impl Lease {
         watched_at.store(watch, Relaxed);
         self.wait_until(due.min(watch));
         let _ = watched_at.compare_exchange(watch, 0, Relaxed, Relaxed);
+    }
+
+    /// Turns the driver until work comes, but briefly. Returns whether some has.
+    fn linger(&self, due: Nanos) -> bool {
+        let worker = &*self.worker;
+        let end = (self.read_clock() + LINGER).min(due.min(worker.timers.not_before()));
+        self.in_driver(|driver| {
+            while !worker.signal.is_raised() && self.read_clock() < end {
+                driver.turn();
+            }
+        }) && worker.signal.is_raised()
     }
 
     /// Waits for the signal, I/O or a timer, and until `due` at most.
@@ -235,6 +252,11 @@ impl Lease {
 
     /// Calls `wait` unless the signal is raised. Returns `false` if the driver is not to be had.
     fn wait_in_driver(&self, wait: impl FnOnce(&dyn Driver)) -> bool {
+        self.in_driver(|driver| self.worker.signal.park_in(|| wait(driver)))
+    }
+
+    /// Calls `body` as the one thread in the driver. A task that this wakes raises the signal.
+    fn in_driver(&self, body: impl FnOnce(&dyn Driver)) -> bool {
         let workers = &self.workers;
         let Some(driver) = workers.driver() else {
             return false;
@@ -246,7 +268,7 @@ impl Lease {
         if !workers.is_closing() {
             workers.idle.driver_attended.store(true, Relaxed);
             self.activity.set(Activity::Parked);
-            self.guarded(|| self.worker.signal.park_in(|| wait(driver)));
+            self.guarded(|| body(driver));
             self.activity.set(Activity::Maintaining);
             workers.idle.driver_attended.store(false, Relaxed);
             self.defer_turn();

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use flyball_control::Nanos;
 
+use super::linger::Lingering;
 use super::state::State;
 use super::{Preemption, Stall, Worker, Workers, context};
 use crate::raw::{DEFAULT_GROUP, DeadlineStats, Id, Recycling, contain_panic};
@@ -60,6 +61,7 @@ pub(crate) struct Lease {
     pub(super) last_batch: Cell<Nanos>,
     /// The time that the thread has been parked since then.
     pub(super) parked_time: Cell<Nanos>,
+    pub(super) lingering: Cell<Lingering>,
     /// Whether this is the worker's home thread.
     pub(super) is_home: Cell<bool>,
     /// Whether a peer ended its last park, to have it look for work.
@@ -96,6 +98,7 @@ impl Workers {
             is_draining: Cell::new(false),
             last_batch: Cell::new(0),
             parked_time: Cell::new(0),
+            lingering: Cell::default(),
             is_home: Cell::new(false),
             was_asked: Cell::new(false),
             unreported: Cell::new(None),

@@ -20,6 +20,7 @@ mod hooks;
 mod idle;
 mod inbox;
 mod lease;
+mod linger;
 mod migration;
 mod pick;
 mod policies;

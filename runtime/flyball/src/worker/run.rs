@@ -3,7 +3,6 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::time::Duration;
 
-use flyball_control::tuning::SLICE;
 use flyball_control::{Nanos, nanos};
 
 use super::Lease;
@@ -130,6 +129,8 @@ impl Lease {
             return Err(Batch::Paused);
         }
 
+        let patience = state.watch.patience(now);
+
         // The first task is not charged for all that.
         self.now.set(self.read_clock());
         let loan = self.pick(state)?;
@@ -139,7 +140,7 @@ impl Lease {
         }
         if is_alert {
             self.thread.set_standing(Standing::Prompt);
-            self.call_standby(SLICE, |_| {});
+            self.call_standby(patience, |_| {});
             self.thread.note_sleeps();
         } else {
             self.thread.set_standing(Standing::Ordinary);
