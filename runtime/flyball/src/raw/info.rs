@@ -99,13 +99,19 @@ impl Info {
     }
 }
 
+/// These fit a task's longest poll into half a word: exactly up to 2 s, and then to 0.1 ms for
+/// two days.
+const EXACT: Nanos = 1 << 31;
+const COARSE_STEP: Nanos = 100_000;
+
 /// A task's poll times. There is one writer, so plain loads and stores suffice.
 #[derive(Default)]
 pub(crate) struct Times {
     total: AtomicU64,
     polls: AtomicU64,
-    /// These two are the bits of an `f32`.
+    /// In nanoseconds up to [`EXACT`], and in coarse steps from there.
     longest: AtomicU32,
+    /// The bits of an `f32`.
     budget: AtomicU32,
 }
 
@@ -114,9 +120,11 @@ impl Times {
     pub(crate) fn record(&self, used: Nanos, budget: f32) {
         self.total.store(self.total().wrapping_add(used), Relaxed);
         self.polls.store(self.polls() + 1, Relaxed);
-        // The bits of positive numbers order as they do.
-        let longest = (self.longest.load(Relaxed)).max((used as i64 as f32).to_bits());
-        self.longest.store(longest, Relaxed);
+        let coarse = || EXACT + ((used - EXACT) / COARSE_STEP).min(EXACT - 1);
+        let length = if used < EXACT { used } else { coarse() } as u32;
+        if length > self.longest.load(Relaxed) {
+            self.longest.store(length, Relaxed);
+        }
         self.budget.store(budget.to_bits(), Relaxed);
     }
 
@@ -130,14 +138,30 @@ impl Times {
         self.polls.load(Relaxed)
     }
 
-    /// It is exact up to 16 ms, and to seven digits beyond.
     #[inline]
     pub(crate) fn longest(&self) -> Nanos {
-        (f32::from_bits(self.longest.load(Relaxed)) as i64 as Nanos).min(self.total())
+        let length = Nanos::from(self.longest.load(Relaxed));
+        length.min(EXACT) + length.saturating_sub(EXACT) * COARSE_STEP
     }
 
     /// The budget of the round in which it was last polled.
     pub(crate) fn budget(&self) -> f32 {
         f32::from_bits(self.budget.load(Relaxed))
+    }
+}
+
+#[cfg(all(test, not(flyball_loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_longest_poll_is_exact_up_to_two_seconds_and_never_too_long() {
+        let times = Times::default();
+        for used in [7, EXACT - 1, EXACT, 3_000_000_000, 86_400_000_000_000] {
+            times.record(used, 0.0);
+            times.record(1, 0.0);
+            let error = used - times.longest();
+            assert!(error == 0 || used > EXACT && error < COARSE_STEP, "{used}");
+        }
     }
 }

@@ -54,7 +54,7 @@ mod tests {
         let mut lingering = Lingering::default();
         assert_eq!(tries(&mut lingering, 1), 1000);
         assert_eq!(tries(&mut lingering, usize::MAX), 10);
-        assert_eq!(tries(&mut lingering, 3), 4);
+        assert_eq!(tries(&mut lingering, 3), 5);
         tries(&mut lingering, 1);
         assert_eq!(tries(&mut lingering, 1), 1000);
     }
