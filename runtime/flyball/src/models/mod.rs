@@ -12,6 +12,7 @@ mod preemption;
 mod queue;
 mod rig;
 mod shutdown;
+mod spin_lock;
 mod task;
 mod timers;
 mod watchdog;

@@ -92,3 +92,21 @@ fn spawns_beside_a_poll_wake_the_idle_peer() {
         rig.finish();
     });
 }
+
+/// A poll spawns two tasks, and ends only when one of them has run.
+#[test]
+fn spawns_from_a_poll_wake_the_idle_peer() {
+    check(One, || {
+        let rig = Rig::new(2);
+        let parent = rig.spawn_at(0, async {
+            let ran = Latch::new();
+            for ran in [ran.clone(), ran.clone()] {
+                drop(crate::spawn(async move { ran.open() }));
+            }
+            ran.wait();
+        });
+        rig.start();
+        rig.join(parent);
+        rig.finish();
+    });
+}

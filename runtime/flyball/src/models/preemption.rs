@@ -8,6 +8,7 @@ use super::rig::Rig;
 use super::shutdown::start_and_shut_down;
 use super::{check, explore};
 use crate::runtime::Preemption;
+use crate::sys::sync::thread;
 use crate::{Builder, time};
 
 /// A slice and a half.
@@ -25,12 +26,18 @@ fn rig() -> Rig {
 fn long_poll_gives_way_and_resumes() {
     check(Two, || {
         let rig = rig();
-        let long = rig.spawn_at(0, async { time::consume(3 * LONG) });
+        let long = rig.spawn_at(0, async {
+            time::consume(3 * LONG);
+            thread::current().id()
+        });
         let light = rig.spawn_at(0, async { time::Instant::now() });
         rig.start();
         let ran_at = rig.join(light);
         assert!(ran_at.into_std() < rig.executor.clock.instant_at(rig.executor.clock.now()));
-        rig.join(long);
+        let home = rig.join(long);
+        while rig.join(rig.spawn(async { thread::current().id() })) != home {
+            thread::yield_now();
+        }
         rig.finish();
     });
 }

@@ -25,7 +25,7 @@ const THRESHOLD: Duration = Duration::from_millis(1);
 pub(super) struct Rig {
     pub(super) executor: Arc<Executor>,
     tasks: RefCell<Vec<Trace>>,
-    /// Executor by the futures that are alive.
+    /// Shared by the futures that are alive.
     busy: RefCell<Weak<Busy>>,
 }
 

@@ -3,10 +3,11 @@
 pub(crate) mod alarm;
 pub(crate) mod clock;
 pub(crate) mod memory;
+#[cfg(flyball_loom)]
+mod modelled_spin;
 pub(crate) mod mutex;
 pub(crate) mod poll_thread;
 pub(crate) mod signal;
-#[cfg(not(flyball_loom))]
 pub(crate) mod spin_lock;
 pub(crate) mod sync;
 pub(crate) mod table;

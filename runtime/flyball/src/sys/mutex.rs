@@ -18,7 +18,7 @@ fn count(change: i32) {
 }
 
 /// Whether this thread holds one of the runtime's locks. A signal handler may ask.
-#[cfg(all(target_os = "linux", not(flyball_loom)))]
+#[cfg(any(target_os = "linux", flyball_loom))]
 pub(super) fn is_holding() -> bool {
     LOCKS_HELD.get() > 0
 }

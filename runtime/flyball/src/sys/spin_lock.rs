@@ -9,6 +9,8 @@ use std::time::Duration;
 use crossbeam::utils::Backoff;
 use spin::mutex::{SpinMutex, SpinMutexGuard};
 
+#[cfg(flyball_loom)]
+use super::modelled_spin as spin;
 use super::mutex::Held;
 
 /// A waiter that has spun in vain sleeps this long at a time, so that a holder which was
