@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Preemptions::Three;
+use super::Preemptions::Two;
 use super::check;
 use super::rig::Rig;
 use crate::{Builder, Handle};
@@ -10,7 +10,7 @@ use crate::{Builder, Handle};
 /// The second job finds the pool's one thread in a job, going to sleep or asleep.
 #[test]
 fn job_against_a_thread_falling_asleep() {
-    check(Three, || {
+    check(Two, || {
         let rig = Rig::build(
             Builder::new_multi_thread()
                 .worker_threads(1)

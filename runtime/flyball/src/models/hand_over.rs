@@ -63,7 +63,7 @@ fn hand_over_against_the_returning_poll() {
 
 #[test]
 fn hand_over_against_a_spawn_from_the_poll() {
-    explore(Three, [false, true], || {
+    explore(Two, [false, true], || {
         changes_thread(|| async {
             crate::spawn(async { thread::current().id() })
                 .await

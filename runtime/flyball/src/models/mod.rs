@@ -31,7 +31,7 @@ use crate::sys::sync::thread;
 #[derive(Clone, Copy)]
 enum Preemptions {
     One = 1,
-    /// For models with two workers or a standby, which have the most schedules.
+    /// For the models with the most schedules, such as those with two workers or a standby.
     Two = 2,
     Three = 3,
 }

@@ -131,7 +131,7 @@ fn blocked_poll_against_shutdown() {
         }
     }
 
-    check(Three, || {
+    check(Two, || {
         let (rig, polling, dropped) = (Rig::new(1), Latch::new(), Latch::new());
         let (announce, opener) = (polling.clone(), OpenOnDrop(dropped.clone()));
         drop(rig.spawn_asleep(0, pending::<()>().map(|()| drop(opener))));

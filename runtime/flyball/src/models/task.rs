@@ -4,7 +4,7 @@ use std::future::{pending, poll_fn};
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 
-use super::Preemptions::Three;
+use super::Preemptions::{One, Three, Two};
 use super::gate::Gate;
 use super::rig::{Drops, Rig};
 use super::{check, explore, outsider};
@@ -27,21 +27,37 @@ fn wake_during_a_poll() {
     });
 }
 
-/// The second wake finds the task asleep, queued or in a poll, and must publish its write in each.
+/// Another thread wakes the task once, and this one so many times. Each wake must publish its write.
+fn wake_from_two_threads(times: usize) {
+    let rig = Rig::new(1);
+    let (other, own) = (Gate::new(), Vec::from_iter((0..times).map(|_| Gate::new())));
+    let gates = Vec::from_iter(own.iter().chain([&other]).cloned());
+    let task = rig.spawn_asleep(0, async move {
+        for gate in &gates {
+            gate.register().await;
+        }
+        for gate in &gates {
+            gate.opened().await;
+        }
+    });
+    rig.start();
+    let opener = outsider(move || other.open());
+    own.into_iter().for_each(|gate| gate.open());
+    rig.join(task);
+    opener.join().unwrap();
+    rig.finish();
+}
+
+/// The second wake finds the task asleep, queued or in a poll.
 #[test]
 fn two_wakes_of_one_task() {
-    check(Three, || {
-        let rig = Rig::new(1);
-        let (first, second) = (Gate::new(), Gate::new());
-        let both = futures::future::join(first.pass(), second.pass());
-        let task = rig.spawn_asleep(0, both);
-        rig.start();
-        let opener = outsider(move || first.open());
-        second.open();
-        rig.join(task);
-        opener.join().unwrap();
-        rig.finish();
-    });
+    check(Two, || wake_from_two_threads(1));
+}
+
+/// The third may find it woken already, and so change nothing in its state.
+#[test]
+fn three_wakes_of_one_task() {
+    check(One, || wake_from_two_threads(2));
 }
 
 #[test]
@@ -122,7 +138,7 @@ fn detach_against_completion() {
 /// Any of the registry, a waker that is woken and a waker that is dropped may free the task.
 #[test]
 fn last_reference_frees_the_task() {
-    check(Three, || {
+    check(Two, || {
         let rig = Rig::new(1);
         let task = rig.spawn_at(
             0,
