@@ -201,3 +201,70 @@ impl Reservation {
         self.reviewed = false;
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PERIOD: Nanos = 10_000_000;
+
+    /// A task that declares so many microseconds, after jobs that took so many each.
+    fn after(declared: Option<Nanos>, jobs: &[Nanos]) -> Reservation {
+        let mut task = Reservation::new(PERIOD, declared.map(|work| work * 1000), 0, PERIOD);
+        for work in jobs {
+            task.end_job(task.release + PERIOD, task.deadline + PERIOD);
+            task.charge(work * 1000, false, 0);
+        }
+        task
+    }
+
+    /// How many microseconds its next job may run before it is postponed.
+    fn granted(mut task: Reservation, worker: &mut Bookings) -> Nanos {
+        task.due(worker, 0, task.release);
+        (task.slot() + 500) / 1000
+    }
+
+    fn granted_alone(task: Reservation) -> Nanos {
+        granted(task, &mut Bookings::default())
+    }
+
+    #[test]
+    fn declared_work_gets_a_tenth_more_where_there_is_room() {
+        assert_eq!(granted_alone(after(Some(2000), &[])), 2200);
+        assert_eq!(granted_alone(after(Some(9500), &[])), 10_000);
+    }
+
+    #[test]
+    fn measurement_raises_a_rate_to_twice_what_was_declared() {
+        assert_eq!(granted_alone(after(Some(2000), &[3000])), 3000);
+        assert_eq!(granted_alone(after(Some(2000), &[7000])), 4000);
+    }
+
+    #[test]
+    fn measured_work_leaves_slack_beside_declared_work() {
+        let mut worker = Bookings::default();
+        assert_eq!(granted(after(Some(5000), &[]), &mut worker), 5500);
+        assert_eq!(granted(after(None, &[9000]), &mut worker), 4000);
+    }
+
+    #[test]
+    fn the_estimate_follows_a_longer_job_quickly_and_a_shorter_one_slowly() {
+        assert_eq!(granted_alone(after(None, &[1000, 4200])), 2600);
+        assert_eq!(granted_alone(after(None, &[4200, 1000])), 4000);
+    }
+
+    #[test]
+    fn a_task_for_which_there_is_no_room_runs_in_slots_and_is_due_in_finite_time() {
+        let (mut worker, mut task) = (Bookings::default(), after(None, &[]));
+        granted(after(Some(10_000), &[]), &mut worker);
+        task.due(&mut worker, 0, 0);
+        task.charge(50_000, true, 0);
+        assert_eq!(task.due(&mut worker, 0, 0), (5 * PERIOD, true));
+        assert_eq!(task.slot(), 50_000);
+    }
+
+    #[test]
+    fn without_reservations_a_task_weighs_its_load_in_percent() {
+        assert_eq!(after(Some(2500), &[]).weight(), 25.0);
+    }
+}

@@ -52,6 +52,26 @@ fn a_light_task_runs_whatever_it_owes() {
     assert!(worst <= us(10), "{worst:?}");
 }
 
+/// It uses four times its share. Its last poll is too long to be light, and needs the overdraft.
+#[test]
+fn a_light_task_runs_up_no_debt() {
+    let waited = run(async {
+        hogs(100, us(10));
+        let light = spawn(async {
+            for _ in 0..50 {
+                time::consume(us(40));
+                time::sleep(ms(1)).await;
+            }
+            time::consume(us(110));
+            let start = Instant::now();
+            time::sleep(ms(1)).await;
+            start.elapsed() - ms(1)
+        });
+        light.await.unwrap()
+    });
+    assert!(waited <= us(10), "{waited:?}");
+}
+
 /// It is too busy to be light, and each poll is a little over its budget.
 #[test]
 fn a_task_that_wakes_may_overdraw() {
@@ -59,7 +79,7 @@ fn a_task_that_wakes_may_overdraw() {
         hogs(9, us(10));
         time::sleep(ms(50)).await;
         let request = spawn(async {
-            time::consume(us(250));
+            time::consume(us(500));
             let start = Instant::now();
             time::sleep(us(10)).await;
             start.elapsed()
@@ -183,4 +203,43 @@ fn a_parent_that_joins_its_flood_is_not_polled_for_each_child() {
         parent.await.unwrap()
     });
     assert_eq!(polls, 1);
+}
+
+#[test]
+fn the_polls_of_overdue_debtors_take_little_of_the_time() {
+    run(async {
+        let usages = usages::<1>();
+        task::Builder::new()
+            .weight(u32::MAX)
+            .spawn(Usage::default().hog(ms(2)));
+        (0..10).for_each(|_| _ = spawn(usages[0].hog(ms(10))));
+        time::sleep(ms(1000)).await;
+        assert_near(&shares(&usages, ms(16_000)).await, &[1.0 / 32.0], 0.007);
+    });
+}
+
+#[test]
+fn a_round_stretches_for_many_tasks_or_groups() {
+    let longest_target = |start: fn()| {
+        let (sender, targets) = std::sync::mpsc::channel();
+        let mut builder = paused();
+        builder
+            .round(us(10))
+            .on_round(move |_, round| _ = sender.send(round.target as u64));
+        builder.build().unwrap().block_on(async {
+            start();
+            time::sleep(ms(2)).await;
+        });
+        Duration::from_nanos(targets.try_iter().max().unwrap())
+    };
+    // The test's own task and group count too.
+    let tasks = longest_target(|| hogs(50, us(1)));
+    assert!((us(50)..=us(51)).contains(&tasks), "{tasks:?}");
+    let groups = longest_target(|| {
+        for _ in 0..5 {
+            let group = Group::builder("busy").build();
+            group.spawn(Usage::default().hog(us(1)));
+        }
+    });
+    assert!((us(50)..=us(60)).contains(&groups), "{groups:?}");
 }

@@ -231,3 +231,19 @@ fn a_simulation_is_the_same_every_time() {
     };
     assert_eq!(simulate(), simulate());
 }
+
+/// Otherwise the lighter poll would run, and both be preempted, in each of the hundred rounds.
+#[test]
+fn a_sliver_of_budget_waits_for_a_later_round() {
+    run(async {
+        let usages = usages::<2>();
+        spawn(endless(&usages[0]));
+        task::Builder::new().weight(15).spawn(endless(&usages[1]));
+        time::sleep(ms(200)).await;
+        let so_far = || Handle::current().snapshot().workers[0].preemptions;
+        let before = so_far();
+        assert_near(&shares(&usages, ms(100)).await, &[0.0625, 0.9375], 0.002);
+        let preemptions = so_far() - before;
+        assert!(preemptions < 150, "{preemptions}");
+    });
+}

@@ -214,3 +214,18 @@ fn a_slow_request_among_equal_connections_keeps_its_place_in_line() {
     // All the others once, of which two can be slow.
     assert_eq!(longest_wait, usual * (CONNECTIONS - 3) + slow * 2);
 }
+
+/// The lighter group waits long enough to be overdue, and the cap forgives the poll that it gets.
+#[test]
+fn weights_hold_for_polls_as_long_as_the_cap_on_debt() {
+    for (weight, share, tolerance) in [(1, 0.5, 0.01), (9, 0.1, 1.0 / 32.0)] {
+        run(async {
+            let usages = usages::<2>();
+            let [long, short] = [1, weight].map(|it| Group::builder("group").weight(it).build());
+            long.spawn(usages[0].hog(ms(250)));
+            short.spawn(usages[1].hog(ms(5)));
+            let expected = [share, 1.0 - share];
+            assert_near(&shares(&usages, ms(50_000)).await, &expected, tolerance);
+        });
+    }
+}
