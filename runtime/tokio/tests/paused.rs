@@ -83,3 +83,22 @@ async fn a_wake_from_another_thread_ends_a_wait_with_no_timer() {
     receiver.await.unwrap();
     assert_eq!(start.elapsed(), Duration::ZERO);
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_clock_stops_short_of_five_of_the_longest_sleeps() {
+    for _ in 0..4 {
+        sleep(Duration::MAX).await;
+    }
+    let (sender, woken) = tokio::sync::oneshot::channel();
+    std::thread::spawn(|| {
+        (
+            std::thread::sleep(Duration::from_millis(20)),
+            sender.send(()),
+        )
+    });
+    tokio::select! {
+        biased;
+        () = sleep(Duration::MAX) => panic!("the fifth sleep ended"),
+        _ = woken => {}
+    }
+}

@@ -41,6 +41,16 @@ fn bad_tokio_worker_threads_is_refused() {
 }
 
 #[test]
+fn a_malformed_flyball_preempt_is_refused() {
+    let variables = [("FLYBALL_PREEMPT", "yes")];
+    child::run("a_malformed_flyball_preempt_is_refused", &variables, || {
+        let error = Runtime::new().unwrap_err().to_string();
+        assert!(error.starts_with("FLYBALL_PREEMPT is \"yes\""), "{error}");
+        assert!(error.contains("off, polls or all"), "{error}");
+    });
+}
+
+#[test]
 fn thread_options_reach_the_threads_that_do_file_io() {
     let counts = Arc::new([AtomicUsize::new(0), AtomicUsize::new(0)]);
     let (starts, stops) = (counts.clone(), counts.clone());
