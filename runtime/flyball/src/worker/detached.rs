@@ -193,6 +193,13 @@ impl DetachedPolls {
         self.count(is_own).0 > left.saturating_mul(3)
     }
 
+    /// Whether a poll waits for its next slice. It is a hint.
+    pub(super) fn any_queued(&self) -> bool {
+        let is_queued =
+            |poll: &Detached| poll.try_lock().is_some_and(|it| it.place == Place::Queued);
+        self.count(is_queued).0 > 0
+    }
+
     pub(super) fn announced(&self) -> usize {
         self.count(|poll| poll.is_announced.load(Relaxed)).0
     }

@@ -20,6 +20,7 @@ use std::time::Duration;
 use flyball_control::Nanos;
 use flyball_control::tuning::SLICE;
 
+use super::alertness::{ALERTING_POLL, Alertness};
 use super::context::{self, Entered};
 use super::detached::{Detached, Place, Times};
 use super::state::State;
@@ -29,19 +30,6 @@ use crate::raw::Runnable;
 use crate::sys::alarm::Alarm;
 use crate::sys::poll_thread::{PollThread, Standing};
 use crate::sys::sync::SpinGuard;
-
-/// Being alert costs a timer for every slice of work, so it takes polls of this length.
-pub(super) const ALERTING_POLL: Nanos = 3 * SLICE;
-
-/// Each adds this many times its length to the alert, so polls that take a hundredth of the time
-/// keep it up. The first millisecond of them does not count, which leaves out a stray one.
-const ALERT_FACTOR: Nanos = 100;
-const ALERT_THRESHOLD: Nanos = ALERT_FACTOR * 1_000_000;
-const LONGEST_ALERT: Nanos = 2_000_000_000;
-
-/// A standby that looks at every slice costs a busy worker up to a fifth of its time. So it does
-/// that only while long polls take one part in this many, and otherwise looks at every [`TICK`].
-const KEEN_FACTOR: Nanos = 10;
 
 /// A busy worker goes back to its home thread once it has had no long poll for this long. Doing so
 /// between any two would double the changes of thread.
@@ -69,8 +57,7 @@ pub(super) struct Watch {
     /// A reading of the holder's clocks from before its poll, less the time that it has parked.
     baseline: Times,
     next_baseline: Nanos,
-    alert_until: Nanos,
-    keen_until: Nanos,
+    pub(super) alertness: Alertness,
     calm_from: Nanos,
     /// What the standbys wait on.
     alarm: Option<Arc<Alarm>>,
@@ -113,12 +100,7 @@ impl Watch {
     /// Notes `cpu` more of a poll that has computed for `total`.
     pub(super) fn note_computation(&mut self, cpu: Nanos, total: Nanos, now: Nanos) {
         if total >= ALERTING_POLL {
-            let extend = |until: Nanos, factor: Nanos| {
-                let most = LONGEST_ALERT / ALERT_FACTOR * factor;
-                (until.max(now) + cpu.min(most) * factor).min(now + most)
-            };
-            self.alert_until = extend(self.alert_until, ALERT_FACTOR);
-            self.keen_until = extend(self.keen_until, KEEN_FACTOR);
+            self.alertness.note_long_poll(cpu, now);
             self.calm_from = now + CALM;
         }
     }
@@ -158,17 +140,6 @@ impl Watch {
         if self.alarm_due <= now && workers.preempts() && !workers.clock.is_paused() {
             self.set_alarm(TICK, now);
         }
-    }
-
-    #[inline]
-    pub(super) fn is_alert(&self, now: Nanos) -> bool {
-        now + ALERT_THRESHOLD < self.alert_until
-    }
-
-    /// How long a poll may keep an alert worker.
-    #[inline]
-    pub(super) fn patience(&self, now: Nanos) -> Nanos {
-        if now < self.keen_until { SLICE } else { TICK }
     }
 }
 
@@ -254,6 +225,14 @@ impl State {
         Some((running.task.detach(), poll))
     }
 
+    /// How long a poll may keep the worker, if that is alert.
+    #[inline]
+    pub(super) fn patience(&self, workers: &Workers, now: Nanos) -> Option<Nanos> {
+        let timer = workers.all[self.index].timers.not_before();
+        let patience = self.watch.alertness.patience(timer, now);
+        patience.filter(|_| workers.preempts() && !workers.clock.is_paused())
+    }
+
     /// When the holder's poll should lose the worker, as far as is known.
     fn take_over_at(&self, workers: &Workers, now: Nanos) -> Option<Nanos> {
         let running = self.running.as_ref()?;
@@ -261,8 +240,7 @@ impl State {
         let at = if running.is_overdue || is_announced {
             now
         } else {
-            (self.watch.is_alert(now) && workers.preempts() && !workers.clock.is_paused())
-                .then(|| running.since + self.watch.patience(now))?
+            running.since + self.patience(workers, now)?
         };
         (at > now || workers.detached.has_room(is_announced, &workers.config)).then_some(at)
     }
@@ -473,25 +451,5 @@ impl Lease {
             }
         }
         self.thread.simulated.wait_for_turn(&workers.clock)
-    }
-}
-
-#[cfg(all(test, not(flyball_loom)))]
-mod tests {
-    use super::*;
-
-    const MS: Nanos = 1_000_000;
-
-    /// The patience of a worker that is alert just before the next of many polls of 1 ms.
-    fn patience_with_a_poll_every(period: Nanos) -> Option<Nanos> {
-        let (mut watch, polls) = (Watch::default(), 100);
-        (0..polls).for_each(|poll| watch.note_computation(MS, MS, poll * period));
-        (watch.is_alert(polls * period)).then(|| watch.patience(polls * period))
-    }
-
-    #[test]
-    fn the_watch_is_closer_the_more_time_long_polls_take() {
-        let patience = [8, 12, 80, 120].map(|period| patience_with_a_poll_every(period * MS));
-        assert_eq!(patience, [Some(SLICE), Some(TICK), Some(TICK), None]);
     }
 }

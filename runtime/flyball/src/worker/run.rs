@@ -121,15 +121,13 @@ impl Lease {
         state.tend_absent_if_due(workers, now);
         state.review_if_due(workers, now);
         state.watch.keep_baseline(self.parked_time.take(), now);
-        let is_alert =
-            state.watch.is_alert(now) && workers.preempts() && !workers.clock.is_paused();
+        let patience = state.patience(workers, now);
+        let is_alert = patience.is_some();
         if is_alert && state.watch.lacks_standby(workers, true) && state.scheduler.runnable() > 0 {
             drop(state);
             self.wait_for_standby();
             return Err(Batch::Paused);
         }
-
-        let patience = state.watch.patience(now);
 
         // The first task is not charged for all that.
         self.now.set(self.read_clock());
@@ -138,7 +136,7 @@ impl Lease {
         if worker.backlog.load(Relaxed) > 0 || self.was_asked.take() && self.sees_waiting_work() {
             workers.idle.wake_one();
         }
-        if is_alert {
+        if let Some(patience) = patience {
             self.thread.set_standing(Standing::Prompt);
             self.call_standby(patience, |_| {});
             self.thread.note_sleeps();

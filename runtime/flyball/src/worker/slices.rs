@@ -136,6 +136,9 @@ impl Lease {
             let task = task.expect("a relieved task leaves the scheduler");
             state.absent.push(task, poll, &record, workers, now);
             if wait == Wait::Thread {
+                if workers.detached.any_queued() {
+                    state.watch.alertness.note_lock_wait(now);
+                }
                 record.lock_wait = Some(workers.pulses.note_lock_wait());
                 workers.detached.rouse_all();
             }

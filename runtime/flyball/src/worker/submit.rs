@@ -59,22 +59,28 @@ impl Lease {
     /// Locks the worker, if this thread holds it and the task may run there.
     #[inline(always)]
     fn lock_for(&self, task: &Info) -> Option<SpinGuard<'_, State>> {
-        let is_plain = self.is_polling() && task.origin.extra().is_none();
-        (is_plain || self.may_lock_for(task)).then(|| self.lock())?
+        if self.is_polling() && task.origin.extra().is_none() {
+            self.lock()
+        } else {
+            self.lock_with_care(task)
+        }
     }
 
     #[inline(never)]
-    fn may_lock_for(&self, task: &Info) -> bool {
+    fn lock_with_care(&self, task: &Info) -> Option<SpinGuard<'_, State>> {
         let is_elsewhere = task.periodic().is_some_and(|it| it.worker != self.index);
         if is_elsewhere || !self.is_valid() {
-            return false;
+            return None;
         }
         match self.activity.get() {
-            Activity::InPolicy => return false,
+            Activity::InPolicy => return None,
+            Activity::Polling => return self.lock(),
             Activity::Parked => self.end_park(),
-            Activity::Polling | Activity::Maintaining => {}
+            Activity::Maintaining => {}
         }
-        true
+        let mut state = self.lock()?;
+        state.watch.alertness.note_event(self.now.get());
+        Some(state)
     }
 
     #[cold]

@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use flyball_control::tuning::SLICE;
 use flyball_control::{Nanos, nanos};
 
+use super::alertness::ALERTING_POLL;
 use super::detached::Place;
-use super::hand_over::ALERTING_POLL;
 use super::{Stall, Worker, Workers};
 
 impl Workers {
