@@ -9,8 +9,9 @@ use flyball_tests::Flavor;
 use crate::executor::{Executor, Meter, Rates, Side};
 use crate::report::{Report, Row};
 
-/// The least that counts as no idle time, in percent of the workers.
-const BUSY: f64 = 95.0;
+/// The least that counts as no idle time, in percent of the workers. With no core to spare, the
+/// watchdog and the standbys take up to about 6%.
+const BUSY: f64 = 90.0;
 /// How far from its limit a group may be, in cores.
 const LIMIT_TOLERANCE: f64 = 0.02;
 
