@@ -210,10 +210,10 @@ fn thread_locals_and_errno_outlast_a_suspension() {
     });
 }
 
-/// On a busy machine one in thousands is, as the manual admits.
+/// On an overloaded machine one in thousands is, as the manual admits. So it has a few tries.
 #[test]
-fn timed_reads_between_computations_are_hardly_ever_interrupted() {
-    const MOST_OF_800: u32 = 8;
+fn hundreds_of_timed_reads_between_computations_are_not_interrupted() {
+    const TRIES: usize = 8;
     on_one_worker(|runtime| {
         let reader = |_| {
             runtime.spawn(async {
@@ -235,9 +235,11 @@ fn timed_reads_between_computations_are_hardly_ever_interrupted() {
                 interrupted
             })
         };
-        let readers = futures::future::try_join_all((0..8).map(reader));
-        let interrupted: u32 = runtime.block_on(readers).unwrap().iter().sum();
-        assert!(interrupted <= MOST_OF_800, "{interrupted}");
+        let none_is_interrupted = |_| {
+            let readers = futures::future::try_join_all((0..8).map(reader));
+            runtime.block_on(readers).unwrap() == [0; 8]
+        };
+        assert!((0..TRIES).any(none_is_interrupted));
         assert!(runtime.handle().snapshot().workers[0].preemptions > 0);
     });
 }

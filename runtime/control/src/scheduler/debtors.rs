@@ -42,12 +42,6 @@ impl<P: Accounted> Debtors<P> {
         self.sorted.shrink_to_fit();
     }
 
-    fn take_all(&mut self) -> Vec<Keyed<Key, P>> {
-        let mut all = std::mem::take(&mut self.heap).into_vec();
-        all.append(&mut self.sorted);
-        all
-    }
-
     /// Takes a process whose credit, as of `entitlement`, is not positive.
     pub(super) fn push(&mut self, mut process: P, entitlement: f64) {
         let account = process.account();
@@ -91,14 +85,24 @@ impl<P: Accounted> Debtors<P> {
         mut select: impl FnMut(&mut P) -> bool,
         entitlement: f64,
     ) -> Vec<P> {
-        let mut all = self.take_all();
         let mut chosen = Vec::new();
-        for index in (0..all.len()).rev() {
-            if select(&mut all[index].item) {
-                chosen.push(all.swap_remove(index));
+        let mut sift = |debtors: Vec<Keyed<Key, P>>| {
+            let mut kept = Vec::with_capacity(debtors.len());
+            for mut debtor in debtors {
+                match select(&mut debtor.item) {
+                    true => chosen.push(debtor),
+                    false => kept.push(debtor),
+                }
             }
-        }
-        self.heap = all.into();
+            kept
+        };
+        // Those that owe most come first, as far as that is known.
+        self.sorted = sift(std::mem::take(&mut self.sorted));
+        let mut unsorted = std::mem::take(&mut self.heap).into_vec();
+        unsorted.reverse();
+        let mut unsorted = sift(unsorted);
+        unsorted.reverse();
+        self.heap = unsorted.into();
         chosen.sort_unstable_by_key(|debtor| debtor.key.1);
         let release = |debtor| self.release(debtor, entitlement);
         chosen.into_iter().map(release).collect()
@@ -119,7 +123,8 @@ impl<P: Accounted> Debtors<P> {
 
     /// Makes the keys relative to `entitlement`, which is about to restart from zero.
     pub(super) fn rebase(&mut self, entitlement: f64) {
-        let mut all = self.take_all();
+        let mut all = std::mem::take(&mut self.heap).into_vec();
+        all.append(&mut self.sorted);
         for debtor in &mut all {
             let cleared_at = f64::from_bits(debtor.key.0) - entitlement;
             debtor.key.0 = cleared_at.max(0.0).to_bits();

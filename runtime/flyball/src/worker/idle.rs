@@ -171,7 +171,9 @@ impl Lease {
             due.inspect(|_| state.tally.note_park());
             drop(state);
             if let Some(due) = due {
-                let is_last = || workers.are_at_rest_with(self.peers());
+                // After a fork, a current-thread runtime shares the alarm with its parent.
+                let is_last =
+                    || workers.config.multi_thread && workers.are_at_rest_with(self.peers());
                 workers.watchdog.note_rest(self.now.get(), is_last);
                 worker.parks_and_unparks.fetch_add(1, Relaxed);
                 self.park(due);
@@ -197,8 +199,10 @@ impl Lease {
         if workers.clock.is_paused() {
             return self.park_on_paused_clock(due);
         }
-        self.lingering
-            .set(self.lingering.get().after(|| self.linger(due)));
+        // A peer that wants its timer watched asks again and again until this worker has parked.
+        if !self.was_asked.get() {
+            (self.lingering).set(self.lingering.get().after(|| self.linger(due)));
+        }
         if self.worker.signal.is_raised() {
             return;
         }
@@ -219,9 +223,10 @@ impl Lease {
     /// Turns the driver until work comes, but briefly. Returns whether some has.
     fn linger(&self, due: Nanos) -> bool {
         let worker = &*self.worker;
-        let end = (self.read_clock() + LINGER).min(due.min(worker.timers.not_before()));
+        let clock = &self.workers.clock;
+        let end = (clock.now() + LINGER).min(due.min(worker.timers.not_before()));
         self.in_driver(|driver| {
-            while !worker.signal.is_raised() && self.read_clock() < end {
+            while !worker.signal.is_raised() && clock.now() < end && !clock.is_paused() {
                 driver.turn();
             }
         }) && worker.signal.is_raised()

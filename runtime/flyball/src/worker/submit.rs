@@ -59,7 +59,8 @@ impl Lease {
     /// Locks the worker, if this thread holds it and the task may run there.
     #[inline(always)]
     fn lock_for(&self, task: &Info) -> Option<SpinGuard<'_, State>> {
-        if self.is_polling() && task.origin.extra().is_none() {
+        // A poll that has lost its worker must not queue for a lock that the new holder mostly has.
+        if self.is_polling() && self.is_valid() && task.origin.extra().is_none() {
             self.lock()
         } else {
             self.lock_with_care(task)
