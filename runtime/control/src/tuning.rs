@@ -54,6 +54,9 @@ pub(crate) const LIGHT_ALLOWANCE: f32 = (4 * SLICE) as f32;
 /// the worker among heavy requests would make all of them late, and take a thread for each.
 pub(crate) const RUN_ON: f32 = (10 * MILLISECOND) as f32;
 
+/// Or for this long for each runnable task, which covers a spawn while peers take most of them.
+pub(crate) const RUN_ON_EACH: f32 = (4 * LEAST_SHARE) as f32;
+
 /// A debtor that has waited this long gets a poll anyway. Such polls take at most one part in
 /// [`OVERDUE_SPACING`] of the time, so that weights still hold.
 pub(crate) const LONGEST_WAIT: Nanos = 500 * MILLISECOND;

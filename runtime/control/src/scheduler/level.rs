@@ -7,7 +7,9 @@
 
 use super::account::{Account, Accounted, Stamp, lesser, span};
 use super::debtors::Debtors;
-use crate::tuning::{LIGHT_ALLOWANCE, LONGEST_ROUND, LONGEST_WAIT, OVERDUE_SPACING, RUN_ON, SLICE};
+use crate::tuning::{
+    LIGHT_ALLOWANCE, LONGEST_ROUND, LONGEST_WAIT, OVERDUE_SPACING, RUN_ON, RUN_ON_EACH, SLICE,
+};
 use crate::{Arrival, Bcc, Intervention, Nanos, Pace, Psc, Round, Standing};
 
 /// The entitlement restarts from zero past this, which keeps it precise for any uptime.
@@ -197,7 +199,9 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
 
     /// Whether the process is in a long poll that is young enough to go on past its budget.
     pub(super) fn runs_on(&self, account: &Account) -> bool {
-        let is_young = !account.is_unfinished || account.last_poll < RUN_ON;
+        // A crowd waits as long for a round anyway, and would starve the poll that is spawning it.
+        let longest = RUN_ON.max(RUN_ON_EACH * self.len as f32);
+        let is_young = !account.is_unfinished || account.last_poll < longest;
         self.overdraft.is_some() && account.pace == Pace::Long && is_young
     }
 

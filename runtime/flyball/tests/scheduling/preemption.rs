@@ -247,3 +247,22 @@ fn a_sliver_of_budget_waits_for_a_later_round() {
         assert!(preemptions < 150, "{preemptions}");
     });
 }
+
+#[test]
+fn a_poll_that_spawns_a_crowd_is_not_starved_by_it() {
+    let taken = run(async {
+        let start = Instant::now();
+        let spawner = spawn(async move {
+            for _ in 0..30_000 {
+                time::consume(Duration::from_nanos(500));
+                spawn(Usage::default().hog(us(1)));
+            }
+            start.elapsed()
+        });
+        time::timeout(ms(200), spawner).await
+    });
+    assert!(
+        matches!(taken, Ok(Ok(taken)) if taken < ms(100)),
+        "{taken:?}"
+    );
+}
