@@ -85,7 +85,8 @@ impl Probes for Started {
     fn watch(&self, crowd: Crowd) -> CrowdPolls {
         let window = Arc::new(Window::default());
         let timer = Arc::clone(&window).open_for(crowd.tasks);
-        let polls = self.in_task(async move {
+        // A task that spawned them would be preempted, and get one share in 1,001 to go on.
+        let polls = self.0.block_on(async move {
             let members = (0..crowd.tasks).map(|_| Arc::clone(&window).member(yield_now));
             let tasks = match crowd.groups {
                 Some(groups) => spawn_in_groups(groups, members),
