@@ -10,6 +10,10 @@ pub(crate) struct Table<T> {
     items: Vec<Option<T>>,
     /// The last is used next.
     free: Vec<u32>,
+    /// After a shrink, keys from here on are used last. One that went round and round would keep
+    /// the end of the table for good.
+    first_shunned: u32,
+    shunned: Vec<u32>,
 }
 
 impl<T> Default for Table<T> {
@@ -17,13 +21,15 @@ impl<T> Default for Table<T> {
         Self {
             items: Vec::new(),
             free: Vec::new(),
+            first_shunned: u32::MAX,
+            shunned: Vec::new(),
         }
     }
 }
 
 impl<T> Table<T> {
     pub(crate) fn len(&self) -> usize {
-        self.items.len() - self.free.len()
+        self.items.len() - self.free.len() - self.shunned.len()
     }
 
     /// Every key is below this.
@@ -43,6 +49,10 @@ impl<T> Table<T> {
 
     #[cold]
     fn grow(&mut self) -> u32 {
+        self.first_shunned = u32::MAX;
+        if let Some(key) = self.shunned.pop() {
+            return key;
+        }
         let key = u32::try_from(self.end()).expect("a worker has fewer than 2^32 tasks or timers");
         self.items.push(None);
         key
@@ -55,7 +65,11 @@ impl<T> Table<T> {
     #[inline(always)]
     pub(crate) fn remove(&mut self, key: u32) -> Option<T> {
         let item = self.items.get_mut(key as usize)?.take()?;
-        self.free.push(key);
+        if key < self.first_shunned {
+            self.free.push(key);
+        } else {
+            self.shunned.push(key);
+        }
         Some(item)
     }
 
@@ -72,6 +86,8 @@ impl<T> Table<T> {
             self.items.shrink_to_fit();
             let is_free = |&key: &u32| self.items[key as usize].is_none();
             self.free = (0..end as u32).rev().filter(is_free).collect();
+            self.shunned = Vec::new();
+            self.first_shunned = memory::SMALL.max(2 * self.len()) as u32;
         }
         is_wasteful
     }
@@ -112,5 +128,20 @@ mod tests {
         assert!(table.shrink());
         assert_eq!((table.len(), table.end(), table[1], table[4]), (2, 5, 1, 4));
         assert_eq!([0; 4].map(|item| table.insert_with(|_| item)), [0, 2, 3, 5]);
+    }
+
+    #[test]
+    fn items_that_are_replaced_all_the_time_do_not_keep_the_end() {
+        let (mut table, count) = (Table::default(), 8 * memory::SMALL as u32);
+        let mut keys = Vec::from_iter((0..count).map(|_| table.insert_with(|_| ())));
+        keys.drain(..keys.len() - 3)
+            .for_each(|key| table.remove(key).unwrap());
+        assert!(table.shrink());
+        for key in keys {
+            table.remove(key).unwrap();
+            table.insert_with(|_| ());
+        }
+        assert!(table.shrink());
+        assert_eq!((table.len(), table.end()), (3, 3));
     }
 }
