@@ -17,7 +17,7 @@ use std::hint::black_box;
 use std::io::{ErrorKind, Read};
 use std::time::Duration;
 
-#[inline(always)]
+#[inline]
 fn allocate() {
     loop { black_box(vec![1_u8; black_box(5000)]); } // allocate
 }

@@ -90,7 +90,7 @@ impl Account {
     }
 
     /// Sets its last poll against the sleep that has followed it.
-    #[inline(always)]
+    #[inline]
     pub(super) fn note_wake(&mut self, now: Nanos) {
         let slept = now.saturating_sub(self.since) as i64 as f32;
         let drawn = self.drawn + lesser(self.last_poll, SLICE as f32);

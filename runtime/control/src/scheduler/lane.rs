@@ -120,14 +120,14 @@ impl<T: Task, Q: Psc<T>, G: Group> Lane<T, Q, G> {
     }
 
     /// Keeps the account of a task that has finished for a new one.
-    #[inline(always)]
+    #[inline]
     pub(super) fn bequeath(&mut self, account: &Account) {
         if self.inheritances.len() < MOST_INHERITANCES {
             self.inheritances.push(account.clone());
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn note_pick(&mut self, account: &mut Account, now: Nanos) {
         if account.woken {
             account.woken = false;
@@ -168,7 +168,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Lane<T, Q, G> {
     }
 
     /// Bills a batch if one is full, and returns the time to wait for if the limit is reached.
-    #[inline(always)]
+    #[inline]
     pub(super) fn meter(&mut self, now: Nanos) -> Option<Nanos> {
         (self.unbilled >= BILLING_BATCH).then(|| self.check_limit(now))?
     }
@@ -184,12 +184,12 @@ impl<T: Task, Q: Psc<T>, G: Group> Lane<T, Q, G> {
 pub(super) struct Lanes<T, Q, G>(pub(super) Vec<Option<Box<Lane<T, Q, G>>>>);
 
 impl<T, Q, G> Lanes<T, Q, G> {
-    #[inline(always)]
+    #[inline]
     pub(super) fn get(&mut self, index: usize) -> Option<&mut Lane<T, Q, G>> {
         self.0.get_mut(index)?.as_deref_mut()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn open(&mut self, index: usize) -> &mut Lane<T, Q, G> {
         self.get(index)
             .expect("a lane stays open while it has tasks")

@@ -349,7 +349,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
             .expect("the PSC must return a process whenever it holds one")
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn cut_at(&self) -> f64 {
         self.cut_at
     }
@@ -377,13 +377,13 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
     }
 
     /// Counts a poll of the running process.
-    #[inline(always)]
+    #[inline]
     pub(super) fn charge(&mut self, account: &mut Account, used: f64) {
         account.debit(used);
         self.measure(used);
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn measure(&mut self, used: f64) {
         self.round.measured += used;
     }

@@ -52,7 +52,7 @@ struct Running {
 }
 
 impl Running {
-    #[inline(always)]
+    #[inline]
     fn in_round(lane: usize, account: &Account) -> Self {
         Self {
             lane,
@@ -61,7 +61,7 @@ impl Running {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn is_in_round(self) -> bool {
         self.weight > 0.0
     }
@@ -169,7 +169,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     }
 
     /// The group of a lane, if that is open.
-    #[inline(always)]
+    #[inline]
     pub fn group(&mut self, lane: usize) -> Option<&mut G> {
         self.lanes.get(lane).map(|lane| &mut lane.group)
     }
@@ -196,7 +196,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     }
 
     /// Whether [`take_round`](Self::take_round) has one.
-    #[inline(always)]
+    #[inline]
     pub fn has_round(&self) -> bool {
         self.ended.is_some()
     }

@@ -71,14 +71,14 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     }
 
     /// Whether a poll that ends at `now` may be passed to [`relay`](Self::relay).
-    #[inline(always)]
+    #[inline]
     pub fn may_relay(&self, now: Nanos) -> bool {
         now < self.stretch.until
     }
 
     /// Takes a task that the running poll has made runnable, or gives it back for
     /// [`push`](Self::push).
-    #[inline(always)]
+    #[inline]
     pub fn push_in_stretch(&mut self, task: T, entry: Entry) -> Option<T> {
         let has_room = self.stretch.until > 0 && self.stretch.arrival.is_none();
         if !has_room || task.lane() != self.running.lane || task.is_periodic() {
@@ -156,7 +156,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     }
 
     /// Has the running poll end in [`complete`](Self::complete).
-    #[inline(always)]
+    #[inline]
     pub fn end_stretch(&mut self) {
         if self.stretch.until > 0 {
             self.settle_stretch();

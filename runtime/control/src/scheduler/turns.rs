@@ -46,7 +46,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn end_turn_if_due(&mut self, now: Nanos) {
         let is_spent = |ticket: &Ticket| ticket.account.left <= 0.0;
         if self.current.as_ref().is_some_and(is_spent) || self.groups.queue.has_woken() {

@@ -281,7 +281,7 @@ impl Poller for Root<'_> {
         receipt
     }
 
-    #[inline(always)]
+    #[inline]
     fn wants_control(&self) -> bool {
         #[cfg(tokio_unstable)]
         if self.lease.workers.has_unhandled_panic() {
@@ -290,7 +290,7 @@ impl Poller for Root<'_> {
         self.ended.is_some() || self.waiting.as_ref().is_some_and(Wait::needs_counting)
     }
 
-    #[inline(always)]
+    #[inline]
     fn holds_back(&self, task: &Runnable) -> bool {
         task.info().id == self.id
     }

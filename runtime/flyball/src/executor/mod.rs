@@ -70,7 +70,7 @@ impl Executor {
 impl Deref for Executor {
     type Target = Arc<Workers>;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &Arc<Workers> {
         &self.workers
     }

@@ -21,7 +21,7 @@ pub(crate) struct PollTotals {
 }
 
 impl PollTotals {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn add(&mut self, time: Nanos, polls: u64, longest: Nanos) {
         self.time = self.time.wrapping_add(time);
         self.polls += polls;
@@ -63,7 +63,7 @@ impl Default for Histogram {
 }
 
 impl Histogram {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn record(&mut self, value: Nanos) {
         let shift = (value | 1 << SUB_BUCKET_BITS).ilog2() - SUB_BUCKET_BITS;
         let bucket = (u64::from(shift) << SUB_BUCKET_BITS) + (value >> shift);

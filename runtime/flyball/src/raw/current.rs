@@ -42,7 +42,7 @@ local! {
     };
 }
 
-#[inline(always)]
+#[inline]
 fn replace(new: Current) -> Current {
     CURRENT.with(|cells| Current {
         id: cells.id.replace(new.id),
@@ -80,7 +80,7 @@ impl Scope {
         Self::task(id(), 0)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn begin_poll(&self, id: Option<Id>, address: usize) {
         replace(Current {
             id,
@@ -91,7 +91,7 @@ impl Scope {
     }
 
     /// Returns whether the task has woken itself.
-    #[inline(always)]
+    #[inline]
     pub(super) fn end_poll(&self) -> bool {
         CURRENT.with(|cells| {
             cells.id.set(None);
@@ -107,7 +107,7 @@ impl Scope {
 }
 
 impl Drop for Scope {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         replace(self.0);
     }

@@ -39,7 +39,7 @@ impl Home {
 }
 
 impl Runnable {
-    #[inline(always)]
+    #[inline]
     pub(super) fn send_home(mut self) {
         let Home { key, offer, .. } = **self.home();
         if let Some(task) = offer(key, self) {

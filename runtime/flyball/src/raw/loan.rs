@@ -41,7 +41,7 @@ impl Receipt {
 
 impl Runnable {
     /// Begins a poll, or gives the task back if it is detached from an earlier one.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn lend(mut self) -> Result<(Lent, Loan), Self> {
         match Loan::begin(&mut self) {
             Some(loan) => Ok((Lent(self), loan)),
@@ -58,12 +58,12 @@ impl Runnable {
 }
 
 impl Lent {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_for(&self, receipt: &Receipt) -> bool {
         receipt.header == self.0.0
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn take_back(self, receipt: Receipt) -> (Runnable, Polled) {
         assert!(self.is_for(&receipt), "a receipt is for one task");
         (self.0, receipt.polled)
@@ -79,7 +79,7 @@ impl Lent {
 impl Deref for Lent {
     type Target = Runnable;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &Runnable {
         &self.0
     }
@@ -87,7 +87,7 @@ impl Deref for Lent {
 
 impl Loan {
     /// The caller keeps `task` from any other use until the loan has ended.
-    #[inline(always)]
+    #[inline]
     pub(super) fn begin(task: &mut Runnable) -> Option<Self> {
         Some(Self {
             is_cancelled: task.header().state.begin_poll()?,
@@ -95,13 +95,13 @@ impl Loan {
         })
     }
 
-    #[inline(always)]
+    #[inline]
     fn header(&self) -> &Header {
         // SAFETY: the `Runnable` holds a reference, which it cannot give up during the loan.
         unsafe { self.header.as_ref() }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn task(&self) -> Id {
         self.header().info.id
     }
@@ -180,7 +180,7 @@ impl Loan {
 }
 
 impl Receipt {
-    #[inline(always)]
+    #[inline]
     pub(super) fn polled(self) -> Polled {
         self.polled
     }

@@ -39,19 +39,19 @@ impl From<Extra> for Origin {
 }
 
 impl Origin {
-    #[inline(always)]
+    #[inline]
     fn boxed(&self) -> Option<NonNull<Extra>> {
         // SAFETY: the tag was added to the start of the box.
         (self.0.addr().get() & HAS_EXTRA != 0).then(|| unsafe { self.0.sub(HAS_EXTRA).cast() })
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn extra(&self) -> Option<&Extra> {
         // SAFETY: the box lives as long as `self`, and is never changed.
         self.boxed().map(|extra| unsafe { extra.as_ref() })
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn location(&self) -> &'static Location<'static> {
         match self.extra() {
             Some(extra) => extra.location,
@@ -62,7 +62,7 @@ impl Origin {
 }
 
 impl Drop for Origin {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         if let Some(extra) = self.boxed() {
             // SAFETY: the pointer came from a box, which is `self`'s alone.

@@ -130,7 +130,7 @@ impl Info {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn probe(&self) -> Option<&Probe> {
         self.instruments.probe.as_deref()
     }

@@ -44,19 +44,19 @@ pub(crate) enum Polled {
 pub(crate) struct Finished(TaskRef);
 
 impl Runnable {
-    #[inline(always)]
+    #[inline]
     pub(super) fn header(&self) -> &Header {
         // SAFETY: a `Runnable` holds a reference.
         unsafe { self.0.as_ref() }
     }
 
-    #[inline(always)]
+    #[inline]
     fn owned(&mut self) -> &mut Owned {
         // SAFETY: these fields belong to the one `Runnable`, which is borrowed mutably.
         self.header().owned.with_mut(|owned| unsafe { &mut *owned })
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn info(&self) -> &Info {
         &self.header().info
     }
@@ -72,33 +72,33 @@ impl Runnable {
     }
 
     /// Whether a poll of it has begun, and its receipt has not been taken back.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_detached(&self) -> bool {
         self.header().state.is_detached()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn times(&self) -> &Times {
         &self.header().times
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn placement(&mut self) -> &mut Placement {
         &mut self.owned().placement
     }
 
     /// Says where wakes send the task.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn set_home(&mut self, home: Arc<Home>) {
         self.owned().home = Some(home);
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn has_home(&mut self) -> bool {
         self.owned().home.is_some()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn home(&mut self) -> &Arc<Home> {
         (self.owned().home.as_ref()).expect("a task has a home before it sleeps")
     }
@@ -118,7 +118,7 @@ impl Runnable {
     }
 
     /// Lets a blocked task sleep until its next wake, or gives it back if that has come already.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn sleep(self) -> Option<Self> {
         if self.header().state.sleep() {
             None
@@ -185,7 +185,7 @@ impl Process for Runnable {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn pace(&self) -> Pace {
         // SAFETY: these fields belong to the one `Runnable`, which is not `Sync`.
         (self.header().owned).with_mut(|owned| unsafe { (*owned).account.pace() })
@@ -193,7 +193,7 @@ impl Process for Runnable {
 }
 
 impl Accounted for Runnable {
-    #[inline(always)]
+    #[inline]
     fn account(&mut self) -> &mut Account {
         &mut self.owned().account
     }
@@ -204,12 +204,12 @@ impl Accounted for Runnable {
 }
 
 impl Task for Runnable {
-    #[inline(always)]
+    #[inline]
     fn lane(&self) -> usize {
         self.info().group as usize
     }
 
-    #[inline(always)]
+    #[inline]
     fn is_periodic(&self) -> bool {
         self.info().periodic().is_some()
     }

@@ -17,7 +17,7 @@ static VTABLE: RawWakerVTable = RawWakerVTable::new(clone, wake, wake_by_ref, dr
 /// # Safety
 ///
 /// The task outlives it.
-#[inline(always)]
+#[inline]
 pub(super) unsafe fn borrowed(header: NonNull<Header>) -> ManuallyDrop<Waker> {
     // SAFETY: the functions below keep the `RawWaker` contract, and this one is never dropped.
     ManuallyDrop::new(unsafe { Waker::new(header.as_ptr().cast(), &VTABLE) })
@@ -28,7 +28,7 @@ pub(super) unsafe fn borrowed(header: NonNull<Header>) -> ManuallyDrop<Waker> {
 /// # Safety
 ///
 /// `duty` has just come from the state of `header`.
-#[inline(always)]
+#[inline]
 pub(super) unsafe fn discharge(header: NonNull<Header>, duty: Duty) {
     match duty {
         Duty::Nothing => {}

@@ -67,7 +67,7 @@ impl Clock {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_paused(&self) -> bool {
         self.paused.load(Acquire)
     }
@@ -88,7 +88,7 @@ impl Clock {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn read(&self, stopwatch: Stopwatch) -> Nanos {
         if self.is_paused() {
             return self.virtual_now.load(Relaxed);

@@ -12,7 +12,7 @@ thread_local! {
 }
 
 /// `LocalKey::set` and `with` are not always inlined, and this is on the poll path.
-#[inline(always)]
+#[inline]
 fn count(change: i32) {
     let _ = LOCKS_HELD.try_with(|held| held.set(held.get() + change));
 }
@@ -35,7 +35,7 @@ pub(crate) struct Held<G> {
 pub(crate) struct Unstoppable(PhantomData<*mut ()>);
 
 impl Unstoppable {
-    #[inline(always)]
+    #[inline]
     pub(crate) fn new() -> Self {
         count(1);
         compiler_fence(SeqCst);
@@ -55,7 +55,7 @@ impl<G> Held<G> {
 }
 
 impl Drop for Unstoppable {
-    #[inline(always)]
+    #[inline]
     fn drop(&mut self) {
         compiler_fence(SeqCst);
         count(-1);
@@ -65,14 +65,14 @@ impl Drop for Unstoppable {
 impl<G: Deref> Deref for Held<G> {
     type Target = G::Target;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &G::Target {
         &self.guard
     }
 }
 
 impl<G: DerefMut> DerefMut for Held<G> {
-    #[inline(always)]
+    #[inline]
     fn deref_mut(&mut self) -> &mut G::Target {
         &mut self.guard
     }

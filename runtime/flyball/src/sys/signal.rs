@@ -51,7 +51,7 @@ impl Signal {
     }
 
     /// A hint for the poll path, which orders nothing.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is_raised(&self) -> bool {
         self.state.load(Relaxed) == RAISED
     }

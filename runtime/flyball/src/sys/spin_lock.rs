@@ -29,7 +29,7 @@ impl<T> SpinLock<T> {
         Self(SpinMutex::new(value))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn try_lock(&self) -> Option<SpinGuard<'_, T>> {
         Held::acquire(|| self.0.try_lock())
     }

@@ -30,7 +30,7 @@ mod real {
     );
 
     /// Goes between a `SeqCst` store and load. Only loom needs telling that they stay in order.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn keep_order() {}
 
     /// Declares a thread-local with a constant initialiser.
@@ -76,7 +76,7 @@ mod real {
     pub(crate) struct UnsafeCell<T>(std::cell::UnsafeCell<T>);
 
     impl<T> UnsafeCell<T> {
-        #[inline(always)]
+        #[inline]
         pub(crate) fn new(value: T) -> Self {
             Self(std::cell::UnsafeCell::new(value))
         }

@@ -96,7 +96,7 @@ impl<T> Table<T> {
 impl<T> Index<u32> for Table<T> {
     type Output = T;
 
-    #[inline(always)]
+    #[inline]
     fn index(&self, key: u32) -> &T {
         self.items[key as usize]
             .as_ref()
@@ -105,7 +105,7 @@ impl<T> Index<u32> for Table<T> {
 }
 
 impl<T> IndexMut<u32> for Table<T> {
-    #[inline(always)]
+    #[inline]
     fn index_mut(&mut self, key: u32) -> &mut T {
         self.items[key as usize]
             .as_mut()

@@ -50,12 +50,12 @@ impl Timers {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn lock(&self) -> SpinGuard<'_, State> {
         self.state.try_lock().unwrap_or_else(|| self.state.lock())
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn not_before(&self) -> Nanos {
         self.not_before.load(Relaxed)
     }

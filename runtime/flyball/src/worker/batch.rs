@@ -57,7 +57,7 @@ pub(crate) enum Batch {
     Lost,
 }
 
-#[inline(always)]
+#[inline]
 pub(super) fn outcome(polled: Polled, interrupted: bool) -> Outcome {
     match (polled, interrupted) {
         (Polled::Yielded, false) => Outcome::Yielded,

@@ -69,7 +69,7 @@ pub(crate) fn with_lease_of<R>(workers: &Workers, visit: impl FnOnce(&Lease) -> 
 }
 
 /// The index of the group that a task joins if it is spawned here.
-#[inline(always)]
+#[inline]
 pub(crate) fn inherited_group(workers: &Workers) -> u32 {
     with_lease_of(workers, Lease::group).unwrap_or_else(|| {
         let blocked_in = CONTEXT.with(|context| context.blocked_in.get());

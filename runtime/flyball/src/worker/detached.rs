@@ -205,7 +205,7 @@ impl DetachedPolls {
     }
 
     /// Whether any group could be crowding. It is a hint.
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_filling(&self, config: &Config) -> bool {
         self.1.load(Relaxed) > config.max_spare_threads / 2
     }

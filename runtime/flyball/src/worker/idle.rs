@@ -71,7 +71,7 @@ impl Idle {
     }
 
     /// Wakes a sleeper to look for work, unless one is on its way.
-    #[inline(always)]
+    #[inline]
     pub(super) fn wake_one(&self) {
         if self.signals.len() > 1 && self.count.load(SeqCst) > 0 && !self.searching.load(SeqCst) {
             self.wake_sleeper();

@@ -125,13 +125,13 @@ impl Lease {
     }
 
     /// Exact under the worker's lock. Without it, the answer may be stale.
-    #[inline(always)]
+    #[inline]
     pub(super) fn is_valid(&self) -> bool {
         self.worker.generation.load(Relaxed) == self.generation.get()
     }
 
     /// Locks the worker, if this thread holds it.
-    #[inline(always)]
+    #[inline]
     pub(super) fn lock(&self) -> Option<SpinGuard<'_, State>> {
         Some(self.worker.lock()).filter(|_| self.is_valid())
     }
@@ -155,7 +155,7 @@ impl Lease {
         self.polling_since(timers).is_some()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn read_clock(&self) -> Nanos {
         self.clock.read(self.stopwatch.get())
     }
@@ -206,7 +206,7 @@ impl Lease {
     }
 
     /// The group that a task spawned on this thread inherits.
-    #[inline(always)]
+    #[inline]
     pub(super) fn group(&self) -> u32 {
         match self.activity.get() {
             Activity::Polling => self.group.get(),

@@ -127,7 +127,7 @@ struct Worker {
 }
 
 impl Worker {
-    #[inline(always)]
+    #[inline]
     fn lock(&self) -> SpinGuard<'_, State> {
         self.state
             .try_lock()

@@ -177,7 +177,7 @@ impl Lease {
 
     /// Call without the worker's lock, since it gives the core to the poll's thread. The time is
     /// not the pick's.
-    #[inline(always)]
+    #[inline]
     pub(super) fn suspend(&self, poll: Option<Arc<Detached>>) {
         if let Some(poll) = poll {
             poll.suspend(&poll.lock(), &self.workers);

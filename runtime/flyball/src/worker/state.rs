@@ -188,7 +188,7 @@ impl State {
         task.set_home(Arc::clone(&self.queue_of(task).home));
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn queue_of(&mut self, task: &Runnable) -> &mut GroupQueue {
         (self.scheduler.group(task.lane())).expect("a task's queue is open")
     }
@@ -237,7 +237,7 @@ impl State {
         self.next_sweep = KEPT_QUEUES.max(2 * self.open_queues);
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn make_home(&mut self, workers: &Arc<Workers>, task: &mut Runnable) {
         if usize::from(task.placement().worker) != self.index {
             self.rehouse(workers, task);
@@ -288,7 +288,7 @@ impl State {
     }
 
     /// As `record_poll`, but leaves the group out.
-    #[inline(always)]
+    #[inline]
     pub(super) fn record_own_poll(&mut self, task: &mut Runnable, used: Nanos) {
         let budget = task.account().budget();
         task.times().record(used, budget);
@@ -381,7 +381,7 @@ impl State {
 }
 
 impl GroupQueue {
-    #[inline(always)]
+    #[inline]
     pub(super) fn settings(&self) -> &Arc<GroupSettings> {
         &self.group.settings
     }
@@ -399,7 +399,7 @@ impl scheduler::Group for GroupQueue {
         f64::from(self.settings().weight())
     }
 
-    #[inline(always)]
+    #[inline]
     fn limit(&self) -> Option<f64> {
         self.settings().limit()
     }
@@ -409,12 +409,12 @@ impl scheduler::Group for GroupQueue {
         self.group.meter.lock().bill(cores, used, now)
     }
 
-    #[inline(always)]
+    #[inline]
     fn note_delay(&mut self, delay: Nanos) {
         self.totals.delays.record(delay);
     }
 
-    #[inline(always)]
+    #[inline]
     fn note_poll(&mut self, used: Nanos) {
         self.totals.polls.add(used, 1, used);
     }

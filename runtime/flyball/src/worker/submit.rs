@@ -289,7 +289,7 @@ pub(crate) struct Spawned<T> {
 
 impl<T> Spawned<T> {
     /// Cancels a refused task. That runs its destructors, so no context may be borrowed.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn into_join(self) -> Join<T> {
         if let Some(task) = self.refused {
             task.cancel();

@@ -54,13 +54,13 @@ pub(crate) struct Arrivals {
 }
 
 impl Arrivals {
-    #[inline(always)]
+    #[inline]
     pub(super) fn note_spawn(&mut self, task: &Runnable) {
         self.spawned += u64::from(task.info().instruments.is_counted);
         self.note_wake(task);
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn note_wake(&mut self, task: &Runnable) {
         self.all += u64::from(task.info().instruments.is_counted);
     }
