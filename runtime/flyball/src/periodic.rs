@@ -176,9 +176,9 @@ impl Periodic {
             stats: Mutex::default(),
         });
         let info = Info::new(Extra {
-            location: Location::caller(),
             name: self.name,
             periodic: Some(Arc::clone(&state)),
+            ..Extra::at(Location::caller())
         });
         let mut future = Box::pin(body(Ticks {
             state,

@@ -83,6 +83,11 @@ impl Account {
         self.pace
     }
 
+    /// Readies it for another group's rounds. Its debt goes with it, but no credit.
+    pub fn change_peers(&mut self) {
+        (self.credit, self.stamp) = (self.credit.min(0.0), Stamp::default());
+    }
+
     #[inline]
     pub(super) fn debit(&mut self, used: f64) {
         self.credit -= used;

@@ -82,6 +82,23 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         }
     }
 
+    /// Removes the waiting tasks that `select` accepts, those that a limit holds back included.
+    pub fn withdraw(&mut self, select: &mut dyn FnMut(&T) -> bool, now: Nanos) -> Vec<T> {
+        self.admit_arrivals(now);
+        let mut taken: Vec<T>;
+        let kept: Vec<T>;
+        (taken, kept) = self.express.drain(..).partition(|task| select(task));
+        self.express.extend(kept);
+        for lane in self.competing_lanes(now) {
+            self.extract(lane, usize::MAX, select, &mut taken, now);
+        }
+        for &Reverse((_, index)) in &self.held {
+            let lane = self.lanes.open(index);
+            lane.tasks.extract(usize::MAX, select, &mut taken, now);
+        }
+        taken
+    }
+
     /// Removes every task and lane, for good.
     pub fn close(&mut self, now: Nanos) -> Vec<T> {
         self.abandon(now);

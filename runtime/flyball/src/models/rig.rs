@@ -126,6 +126,7 @@ impl Rig {
             name: Arc::downgrade(&name),
         });
         let info = Info::new(Extra {
+            heritage: None,
             location: Location::caller(),
             name: Some(name),
             periodic: None,

@@ -103,7 +103,7 @@ fn describe_task(task: &TaskRef, workers: usize) -> TaskSnapshot {
         name: info.name().cloned(),
         location: info.location().into(),
         future: task.future().name().map(Into::into),
-        group: info.group.into(),
+        group: info.group().into(),
         weight: info.weight,
         runnable: task.is_runnable(),
         suspended: false,

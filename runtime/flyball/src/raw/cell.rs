@@ -6,6 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::pin::Pin;
 use std::ptr::NonNull;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU16;
 use std::task::{Context, Poll, Waker};
 
 use flyball_control::scheduler::Account;
@@ -18,11 +19,17 @@ use super::{
 };
 use crate::sys::sync::UnsafeCell;
 
+/// No worker has this index, so the test for a change of worker finds a change of rules too.
+pub(super) const MISPLACED: u16 = u16::MAX;
+
 pub(super) struct Header {
     pub(super) state: State,
     pub(super) vtable: &'static Vtable,
     pub(super) info: Info,
     pub(super) owned: UnsafeCell<Owned>,
+    pub(super) placement: UnsafeCell<Placement>,
+    /// The worker that is its home, or [`MISPLACED`].
+    pub(super) worker: AtomicU16,
     pub(super) times: Times,
     pub(super) joiner: UnsafeCell<Option<Waker>>,
 }
@@ -32,7 +39,6 @@ pub(super) struct Header {
 pub(super) struct Owned {
     pub(super) account: Account,
     pub(super) home: Option<Arc<Home>>,
-    pub(super) placement: Placement,
 }
 
 pub(super) struct Vtable {
@@ -98,6 +104,8 @@ where
             },
             info,
             owned: UnsafeCell::new(Owned::default()),
+            placement: UnsafeCell::new(Placement::default()),
+            worker: AtomicU16::new(0),
             times: Times::default(),
             joiner: UnsafeCell::new(None),
         },

@@ -35,6 +35,10 @@ impl FutureType {
         self.0 as usize
     }
 
+    pub(crate) fn is_stand_in(self) -> bool {
+        self.0() == type_name::<StandIn>()
+    }
+
     /// Boxes are left out, since whether the runtime adds one depends on the build.
     pub(crate) fn name(self) -> Option<&'static str> {
         let unbox = |name: &'static str| {

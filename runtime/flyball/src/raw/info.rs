@@ -18,12 +18,11 @@ pub(crate) const DEFAULT_GROUP: u32 = 0;
 /// The weight of a task or group that was given none.
 pub(crate) const DEFAULT_WEIGHT: u32 = 1;
 
-/// The parts of a task that are fixed when it is spawned.
+/// The parts of a task that are fixed when it is spawned, and its group, which rules may change.
 pub(crate) struct Info {
     pub(crate) id: Id,
     pub(crate) origin: Origin,
-    /// The index of its group.
-    pub(crate) group: u32,
+    group: AtomicU32,
     pub(crate) weight: u32,
     #[cfg(tokio_unstable)]
     pub(crate) instruments: super::probe::Instruments,
@@ -68,7 +67,7 @@ impl Info {
         Self {
             id: Id::next(),
             origin: origin.into(),
-            group: DEFAULT_GROUP,
+            group: DEFAULT_GROUP.into(),
             weight: DEFAULT_WEIGHT,
             #[cfg(tokio_unstable)]
             instruments: Default::default(),
@@ -77,10 +76,21 @@ impl Info {
 
     pub(crate) fn named(location: &'static Location<'static>, name: &str) -> Self {
         Self::new(Extra {
-            location,
             name: Some(name.into()),
-            periodic: None,
+            ..Extra::at(location)
         })
+    }
+
+    /// The index of its group.
+    #[inline]
+    pub(crate) fn group(&self) -> u32 {
+        self.group.load(Relaxed)
+    }
+
+    /// Only for whoever has the right to run the task, while no scheduler holds it.
+    #[inline]
+    pub(crate) fn set_group(&self, index: u32) {
+        self.group.store(index, Relaxed);
     }
 
     #[inline]

@@ -2,9 +2,10 @@
 
 use std::marker::PhantomData;
 use std::ptr::NonNull;
+use std::sync::atomic::Ordering::Release;
 use std::task::{Context, Poll, Waker, ready};
 
-use super::cell::{Header, release};
+use super::cell::{Header, MISPLACED, release};
 use super::info::Times;
 use super::state::{Detached, Duty};
 use super::{Info, JoinError, contain_panic, current, review, waker};
@@ -57,6 +58,11 @@ impl TaskRef {
         }
         // SAFETY: the duty is this task's.
         unsafe { waker::discharge(self.0, duty) }
+    }
+
+    /// Has the task's worker ask the rules for its group before it is next queued.
+    pub(crate) fn mark_misplaced(&self) {
+        self.header().worker.store(MISPLACED, Release);
     }
 
     pub(crate) fn is_cancelled(&self) -> bool {

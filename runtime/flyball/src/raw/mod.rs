@@ -11,11 +11,12 @@
 //!
 //! | field | who |
 //! |---|---|
-//! | `owned` | the holder of the `Runnable`, of which there is at most one |
+//! | `owned`, `placement` | the holder of the `Runnable`, of which there is at most one |
 //! | the future | that holder, or during a poll the holder of its [`Loan`] |
 //! | the output | that holder until `COMPLETE` is set; then the `Join`, or that holder if the `Join` has gone |
 //! | `joiner` | the `Join` while `JOINER` is clear; if it is set at completion, the completing thread |
-//! | `info` | anyone: it never changes |
+//! | `info` | anyone reads, and only its group changes |
+//! | `worker` | the holder of the `Runnable`, and anyone who marks the task as misplaced |
 //! | `times` | anyone reads, and the holder of the `Runnable` writes |
 //!
 //! Every change of hands goes through the state word with release and acquire ordering, or
@@ -59,7 +60,7 @@ pub use info::DeadlineStats;
 pub(crate) use info::{DEFAULT_GROUP, DEFAULT_WEIGHT, Info, PeriodicState};
 pub(crate) use join::{Join, TaskRef};
 pub(crate) use loan::{Lent, Loan, Receipt};
-pub(crate) use origin::{Extra, Origin};
+pub(crate) use origin::{Extra, Heritage, Origin};
 pub(crate) use recycle::Recycling;
 pub(crate) use runnable::{Finished, Placement, Polled, Runnable};
 

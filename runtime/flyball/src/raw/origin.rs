@@ -17,6 +17,26 @@ pub(crate) struct Extra {
     pub(crate) location: &'static Location<'static>,
     pub(crate) name: Option<Arc<str>>,
     pub(crate) periodic: Option<Arc<PeriodicState>>,
+    pub(crate) heritage: Option<Heritage>,
+}
+
+/// How a task came by its group, where an edit of the rules could not tell otherwise.
+pub(crate) enum Heritage {
+    /// The program chose it, so no rule applies.
+    Chosen,
+    /// Its spawner was in the rules' group of this name, as it is while no rule matches it.
+    Spawner(Arc<str>),
+}
+
+impl Extra {
+    pub(crate) fn at(location: &'static Location<'static>) -> Self {
+        Self {
+            location,
+            name: None,
+            periodic: None,
+            heritage: None,
+        }
+    }
 }
 
 // SAFETY: it stands for a reference or a box, and the bound holds both to this.
@@ -47,8 +67,21 @@ impl Origin {
 
     #[inline]
     pub(crate) fn extra(&self) -> Option<&Extra> {
-        // SAFETY: the box lives as long as `self`, and is never changed.
+        // SAFETY: the box lives as long as `self`, and changes only through `&mut self`.
         self.boxed().map(|extra| unsafe { extra.as_ref() })
+    }
+
+    pub(crate) fn set_heritage(&mut self, heritage: Heritage) {
+        match self.boxed() {
+            // SAFETY: the box is `self`'s alone, which is borrowed mutably.
+            Some(mut extra) => unsafe { extra.as_mut() }.heritage = Some(heritage),
+            None => {
+                *self = Self::from(Extra {
+                    heritage: Some(heritage),
+                    ..Extra::at(self.location())
+                });
+            }
+        }
     }
 
     #[inline]

@@ -2,23 +2,23 @@
 
 use std::ptr::NonNull;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 
 use flyball_control::scheduler::{Account, Accounted, Reservation, Task};
 use flyball_control::{Job, Pace, Process};
 
-use super::cell::{Header, Owned, release};
+use super::cell::{Header, MISPLACED, Owned, release};
 use super::current::Scope;
 use super::info::Times;
 use super::{Home, Info, Loan, TaskRef};
 
-/// Where a runtime keeps a task.
+/// Where a runtime lists a task. It is packed to share a word with the task's worker.
 #[derive(Clone, Copy, Debug, Default)]
+#[repr(C, packed(2))]
 pub(crate) struct Placement {
     /// The worker whose registry lists it, and its key there.
     pub(crate) registry: u16,
     pub(crate) key: u32,
-    /// The worker that is its home.
-    pub(crate) worker: u16,
 }
 
 /// A task that is ready to be polled. Dropping one leaks the task.
@@ -84,7 +84,30 @@ impl Runnable {
 
     #[inline]
     pub(crate) fn placement(&mut self) -> &mut Placement {
-        &mut self.owned().placement
+        // SAFETY: this field belongs to the one `Runnable`, which is borrowed mutably.
+        (self.header().placement).with_mut(|placement| unsafe { &mut *placement })
+    }
+
+    /// Whether this worker is its home, and it is not misplaced.
+    #[inline]
+    pub(crate) fn is_settled_on(&self, worker: usize) -> bool {
+        usize::from(self.header().worker.load(Relaxed)) == worker
+    }
+
+    #[inline]
+    pub(crate) fn settle_on(&mut self, worker: usize) {
+        self.header().worker.store(worker as u16, Relaxed);
+    }
+
+    /// As [`settle_on`](Self::settle_on), but returns whether the task was misplaced.
+    pub(crate) fn resettle_on(&mut self, worker: usize) -> bool {
+        self.header().worker.swap(worker as u16, AcqRel) == MISPLACED
+    }
+
+    /// Whether the rules may now give it another group.
+    #[inline]
+    pub(crate) fn is_misplaced(&self) -> bool {
+        self.header().worker.load(Relaxed) == MISPLACED
     }
 
     /// Says where wakes send the task.
@@ -206,7 +229,7 @@ impl Accounted for Runnable {
 impl Task for Runnable {
     #[inline]
     fn lane(&self) -> usize {
-        self.info().group as usize
+        self.info().group() as usize
     }
 
     #[inline]

@@ -46,15 +46,23 @@ pub(crate) fn follow(path: &Path, workers: usize) -> io::Result<(Arc<Rules>, Fol
 }
 
 fn take_up_edits(rules: &Rules, mut taken: Contents, ended: &Receiver<()>) {
-    let mut seen = taken.clone();
+    let (mut seen, mut was_edited) = (taken.clone(), false);
     while ended.recv_timeout(LOOK_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+        if std::mem::take(&mut was_edited) {
+            // A task that was being spawned during the edit was not listed yet.
+            rules.announce_edit();
+        }
         let before = std::mem::replace(&mut seen, read(&rules.path));
         if seen != before || seen == taken {
             continue;
         }
         taken = before;
         match parse(&rules.path, &taken) {
-            Ok(edited) => rules.apply(edited),
+            Ok(edited) => {
+                rules.apply(edited);
+                rules.announce_edit();
+                was_edited = true;
+            }
             Err(error) => {
                 rules.note_fault(error.to_string());
                 // A program that is steered from outside may have no log.

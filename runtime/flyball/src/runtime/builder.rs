@@ -463,6 +463,7 @@ fn start(mut config: Config, rules: Option<PathBuf>) -> io::Result<Runtime> {
     let (rules, rules_file) = rules.unzip();
     config.rules = rules;
     let executor = Executor::new(config);
+    executor.follow_edits();
     if executor.config.multi_thread {
         executor.start_threads().map_err(|error| {
             io::Error::new(

@@ -89,9 +89,9 @@ impl<'a> Builder<'a> {
     #[track_caller]
     fn info(self) -> Info {
         let location = Location::caller();
-        Info {
-            weight: self.weight.unwrap_or(DEFAULT_WEIGHT),
-            ..(self.name).map_or_else(|| Info::new(location), |name| Info::named(location, name))
-        }
+        let mut info =
+            (self.name).map_or_else(|| Info::new(location), |name| Info::named(location, name));
+        info.weight = self.weight.unwrap_or(DEFAULT_WEIGHT);
+        info
     }
 }

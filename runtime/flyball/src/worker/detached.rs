@@ -187,7 +187,7 @@ impl DetachedPolls {
                 poll.try_lock()
                     .is_none_or(|it| !matches!(it.place, Place::Absent(_)))
             };
-            poll.task.info().group == group && !poll.is_announced.load(Relaxed) && is_computing()
+            poll.task.info().group() == group && !poll.is_announced.load(Relaxed) && is_computing()
         };
         let left = config.max_spare_threads.saturating_sub(others);
         self.count(is_own).0 > left.saturating_mul(3)
@@ -323,7 +323,7 @@ impl Workers {
     /// Runs a blocking job on this thread, as the detached poll of a new task in `group`.
     pub(crate) fn govern(
         self: &Arc<Self>,
-        mut info: Info,
+        info: Info,
         group: &Arc<GroupSettings>,
         job: &mut dyn FnMut(),
     ) {
@@ -331,7 +331,7 @@ impl Workers {
         if !self.prepare(&thread) {
             return job();
         }
-        info.group = group.index;
+        info.set_group(group.index);
         let (task, reference, _) = raw::allocate(raw::StandIn, info);
         let Ok((task, loan)) = task.lend() else {
             unreachable!("a new task is in no poll");

@@ -113,7 +113,7 @@ impl Workers {
             }
             match reason {
                 Reason::Spawned(reference, group) => {
-                    state.register(self, &mut task, reference, group.as_ref());
+                    state.register_sent(self, &mut task, reference, group.as_ref());
                     state.scheduler.push(task, Entry::Spawned, now);
                 }
                 Reason::Woken(at) => state.adopt(self, task, Entry::Woken, at.min(now)),

@@ -27,6 +27,7 @@ mod pick;
 mod policies;
 #[cfg(feature = "trace")]
 mod recording;
+mod regroup;
 mod run;
 mod slices;
 mod stall;

@@ -57,7 +57,7 @@ impl Lease {
         self.expects_long_poll.set(expects_long_poll);
         self.slot_end.set(None);
         self.is_eventful.set(false);
-        self.group.set(task.info().group);
+        self.group.set(task.info().group());
         let picked = match task.lend() {
             Ok((task, loan)) => {
                 if !expects_long_poll && !is_filling && state.is_plain() {

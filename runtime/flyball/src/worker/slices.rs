@@ -231,7 +231,10 @@ impl State {
         let mut loose = self.loose.take().filter(is_another)?;
         if !std::mem::replace(&mut loose.has_given_way, true) {
             self.counters.preemptions += 1;
-            if let Some(queue) = self.scheduler.group(loose.poll.task.info().group as usize) {
+            if let Some(queue) = self
+                .scheduler
+                .group(loose.poll.task.info().group() as usize)
+            {
                 queue.totals.preemptions += 1;
             }
         }
@@ -260,7 +263,7 @@ impl State {
             || !may_be_long
             || !workers
                 .detached
-                .is_crowded_by(task.info().group, &workers.config)
+                .is_crowded_by(task.info().group(), &workers.config)
         {
             return Some(task);
         }
@@ -299,6 +302,9 @@ impl State {
         workers.detached.remove(poll);
         if let Some(deferred) = self.absent.deferred.pop_front() {
             self.scheduler.push(deferred, Entry::Moved, now);
+        }
+        if task.is_misplaced() {
+            self.follow_rules_again();
         }
         if poll.task.is_cancelled() {
             // The review that the abort asked for could do nothing during the poll.

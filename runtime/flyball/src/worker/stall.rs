@@ -102,7 +102,7 @@ impl Workers {
         Stall {
             task: task.id,
             name: task.name().cloned(),
-            group: self.groups.settings(task.group).name.clone(),
+            group: self.groups.settings(task.group()).name.clone(),
             location: task.location(),
             future,
             worker,

@@ -39,6 +39,8 @@ pub(super) struct State {
     /// The requests for a review that have been met, and when the next one may be.
     pub(super) reviewed: u64,
     pub(super) next_review: Nanos,
+    /// The number of the last edit of the rules that its waiting tasks have followed.
+    pub(super) followed_edit: u64,
     pub(super) counters: Counters,
     #[cfg(tokio_unstable)]
     pub(super) tally: super::tally::Tally,
@@ -121,6 +123,7 @@ impl State {
             watch: Watch::default(),
             reviewed: review::requests(),
             next_review: 0,
+            followed_edit: 0,
             counters: Counters::default(),
             #[cfg(tokio_unstable)]
             tally: super::tally::Tally::new(config.unstable.poll_time_histogram.as_ref()),
@@ -155,32 +158,26 @@ impl State {
         *task.placement() = Placement {
             registry: self.index as u16,
             key,
-            worker: 0,
         };
+        task.settle_on(self.index);
         self.house(workers, task, group);
     }
 
     /// Makes this worker a task's home.
     #[inline(always)]
-    fn house(
+    pub(super) fn house(
         &mut self,
         workers: &Arc<Workers>,
         task: &mut Runnable,
         group: Option<&Arc<GroupSettings>>,
     ) {
-        task.placement().worker = self.index as u16;
         let home = match self.scheduler.group(task.lane()) {
             // This queue never closes, so a task that never sleeps need not count a reference.
-            Some(_) if task.info().group == DEFAULT_GROUP && !task.has_home() => return,
+            Some(_) if task.info().group() == DEFAULT_GROUP && !task.has_home() => return,
             Some(queue) => Arc::clone(&queue.home),
-            None => self.open_queue(workers, task.info().group, group),
+            None => self.open_queue(workers, task.info().group(), group),
         };
         task.set_home(home);
-    }
-
-    #[inline(never)]
-    fn rehouse(&mut self, workers: &Arc<Workers>, task: &mut Runnable) {
-        self.house(workers, task, None);
     }
 
     #[inline(never)]
@@ -239,7 +236,7 @@ impl State {
 
     #[inline]
     pub(super) fn make_home(&mut self, workers: &Arc<Workers>, task: &mut Runnable) {
-        if usize::from(task.placement().worker) != self.index {
+        if !task.is_settled_on(self.index) {
             self.rehouse(workers, task);
         }
     }
@@ -302,6 +299,9 @@ impl State {
         #[cfg(tokio_unstable)]
         if matches!(outcome, Outcome::Yielded | Outcome::Interrupted) {
             self.tally.arrivals.note_wake(&task);
+        }
+        if task.is_misplaced() {
+            self.follow_rules_again();
         }
         if let Some(task) = self.scheduler.complete(task, used, outcome, now) {
             self.settle(task, outcome, now);

@@ -170,16 +170,14 @@ impl Workers {
         info: &mut Info,
         chosen: Option<&Arc<GroupSettings>>,
     ) -> Option<Arc<GroupSettings>> {
-        info.group = chosen.map_or_else(|| context::inherited_group(self), |group| group.index);
-        let rules = self.config.rules.as_ref().filter(|_| chosen.is_none())?;
-        let ruled = rules.place(
+        info.set_group(chosen.map_or_else(|| context::inherited_group(self), |group| group.index));
+        let rules = self.config.rules.as_ref()?;
+        rules.place(
             self.nearest(),
-            (info.location(), FutureType::of::<F>()),
-            info.name(),
-            info.group,
-        )?;
-        info.group = ruled.index;
-        Some(ruled)
+            info,
+            FutureType::of::<F>(),
+            chosen.is_some(),
+        )
     }
 
     /// The group that a task spawned here would join.
@@ -253,7 +251,7 @@ impl Workers {
         group: Option<&Arc<GroupSettings>>,
     ) -> Option<Runnable> {
         // The parent may end before the task is let in, so the task must keep its group alive.
-        let index = task.info().group;
+        let index = task.info().group();
         let inherited = || (index != DEFAULT_GROUP).then(|| self.groups.settings(index));
         let reason = Reason::Spawned(reference, group.cloned().or_else(inherited));
         let worker = (task.info().periodic()).map_or_else(|| self.nearest(), |it| it.worker);

@@ -35,11 +35,12 @@ impl State {
     }
 
     #[inline]
-    pub(super) fn review_if_due(&mut self, workers: &Workers, now: Nanos) {
+    pub(super) fn review_if_due(&mut self, workers: &std::sync::Arc<Workers>, now: Nanos) {
         let requests = review::requests();
         if requests != self.reviewed && now >= self.next_review {
             self.reviewed = requests;
             let start = workers.clock.now();
+            self.follow_rules(workers, now);
             self.scheduler.review(now);
             workers.detached.hurry_aborted(now);
             let cost = workers.clock.now().saturating_sub(start);

@@ -7,7 +7,7 @@ use std::{fs, io, thread};
 use flyball::snapshot::Snapshot;
 use flyball::{Builder, Group, Runtime, spawn, time};
 
-use crate::support::{PATIENCE, group, hog, ms, named};
+use crate::support::{PATIENCE, group, hog, ms, named, task};
 
 struct RulesFile(PathBuf);
 
@@ -129,6 +129,17 @@ fn a_local_runtimes_tasks_follow_the_rules() {
     assert_eq!(runtime.block_on(task).unwrap(), "jobs");
 }
 
+/// Runs the runtime until the tasks with these names are in these groups.
+fn wait_for_groups(runtime: &Runtime, expected: &[(&str, &str)]) {
+    wait_for(runtime, |snapshot| {
+        runtime.block_on(async { time::sleep(ms(5)).await });
+        expected.iter().all(|&(name, group_name)| {
+            let mut groups = snapshot.groups.iter();
+            groups.any(|group| group.id == task(snapshot, name).group && group.name == group_name)
+        })
+    });
+}
+
 #[test]
 fn edits_change_running_tasks_shares_and_a_bad_one_changes_nothing() {
     let file = RulesFile::new("edits", "{name = 'slow', limit = 0.2, task = 'a'}");
@@ -144,11 +155,11 @@ fn edits_change_running_tasks_shares_and_a_bad_one_changes_nothing() {
     let group_of = |name| runtime.block_on(named(name).spawn_on(own_group(), runtime.handle()));
     assert_eq!(percent(), 20.0);
 
-    file.write("{name = 'slow', weight = 3, task = ['a', 'b']}, {name = 'default', weight = 7}");
+    file.write("{name = 'slow', weight = 3, task = ['a', 'c']}, {name = 'default', weight = 7}");
     let snapshot = wait_for(&runtime, |it| !unmatched(it).is_empty());
-    assert_eq!(unmatched(&snapshot), ["b"]);
+    assert_eq!(unmatched(&snapshot), ["c"]);
     assert_eq!(percent(), 30.0);
-    assert_eq!(group_of("b").unwrap(), "slow");
+    assert_eq!(group_of("c").unwrap(), "slow");
 
     file.write("{name = 'slow', weight = 0, task = 'a'}");
     let snapshot = wait_for(&runtime, |it| fault(it).is_some());
@@ -157,14 +168,64 @@ fn edits_change_running_tasks_shares_and_a_bad_one_changes_nothing() {
     wait_for(&runtime, |it| fault(it).unwrap().contains("cannot read"));
     assert_eq!(percent(), 30.0);
 
-    // A group that is taken out keeps its tasks, and gets them back under control if it returns.
     file.write("");
-    wait_for(&runtime, |it| fault(it).is_none());
-    assert_eq!(percent(), 50.0);
+    wait_for_groups(&runtime, &[("a", "default")]);
     assert_eq!(group_of("a").unwrap(), "default");
-    file.write("{name = 'slow', limit = 0.1, task = 'c'}");
-    wait_for(&runtime, |it| !unmatched(it).is_empty());
+    file.write("{name = 'slow', limit = 0.1, task = 'b'}");
+    wait_for_groups(&runtime, &[("a", "default"), ("b", "slow")]);
     assert_eq!(percent(), 10.0);
+}
+
+#[test]
+fn an_edit_moves_tasks_that_sleep_wait_or_are_held_back_unless_code_chose_their_group() {
+    async fn ticker() {
+        loop {
+            time::sleep(ms(1)).await;
+        }
+    }
+    let before =
+        "{name = 'family', task = 'parent'}, {name = 'tight', limit = 1e-6, task = 'held'}";
+    let file = RulesFile::new("moves", before);
+    let mut multi_thread = Builder::new_multi_thread();
+    multi_thread.worker_threads(2);
+    for mut builder in [Builder::new_current_thread(), multi_thread] {
+        file.write(before);
+        let runtime = builder.rules(&file.0).build().unwrap();
+        let (_entered, own) = (runtime.enter(), Group::builder("own").build());
+        named("sleeper").spawn(ticker());
+        named("held").spawn(async {
+            loop {
+                flyball::yield_now().await;
+            }
+        });
+        named("own").group(&own).spawn(ticker());
+        named("chosen").group(&Group::current()).spawn(ticker());
+        let parent = named("parent").spawn(async { _ = named("child").spawn(ticker()) });
+        runtime.block_on(parent).unwrap();
+        let at_first = [
+            ("sleeper", "default"),
+            ("held", "tight"),
+            ("child", "family"),
+        ];
+        wait_for_groups(&runtime, &at_first);
+
+        file.write(&format!("{{name = 'all', task = '*'}}, {before}"));
+        let moved = [("sleeper", "all"), ("held", "all"), ("child", "all")];
+        wait_for_groups(&runtime, &moved);
+        wait_for_groups(&runtime, &[("own", "own"), ("chosen", "default")]);
+        file.write(before);
+        wait_for_groups(&runtime, &at_first);
+    }
+}
+
+#[test]
+fn a_new_pattern_counts_as_matched_by_a_task_that_never_wakes() {
+    let file = RulesFile::new("asleep", "");
+    let runtime = file.paused().unwrap();
+    named("idle").spawn_on(std::future::pending::<()>(), runtime.handle());
+    runtime.block_on(flyball::yield_now());
+    file.write("{name = 'a', task = ['idle', 'absent']}");
+    wait_for(&runtime, |snapshot| unmatched(snapshot) == ["absent"]);
 }
 
 #[test]

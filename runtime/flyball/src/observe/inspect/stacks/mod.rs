@@ -229,7 +229,7 @@ fn subjects() -> Vec<Subject> {
                     polls: task.times().polls(),
                 }),
                 kind: Kind {
-                    group: Some(runtime.groups.settings(info.group).name.clone()),
+                    group: Some(runtime.groups.settings(info.group()).name.clone()),
                     future,
                     location: info.location(),
                 },

@@ -1,0 +1,144 @@
+//! One good version of the rules file, and which of its groups takes a task.
+
+use std::collections::HashMap;
+use std::panic::Location;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
+
+use super::format::Rule;
+use super::pattern::{Pattern, Site};
+use crate::group::{DEFAULT_NAME, GroupSettings};
+use crate::raw::{DEFAULT_WEIGHT, FutureType};
+use crate::snapshot::PatternSnapshot;
+
+#[derive(Default)]
+pub(super) struct Edition {
+    /// In the order of the file.
+    groups: Vec<RuledGroup>,
+    places: HashMap<Arc<str>, usize>,
+    /// By index, those groups and the ones of earlier editions that still have tasks.
+    known: HashMap<u32, (Arc<str>, Weak<GroupSettings>)>,
+}
+
+pub(super) struct RuledGroup {
+    pub(super) settings: Arc<GroupSettings>,
+    /// Each with whether it has placed a task.
+    patterns: Vec<(Pattern, Arc<AtomicBool>)>,
+}
+
+/// A pattern that matches a spawn site, by its place in the file.
+pub(super) struct Match {
+    group: usize,
+    pattern: usize,
+}
+
+impl Edition {
+    /// The next edition. A group is known by its name, so it keeps its counts through an edit.
+    pub(super) fn revise(&self, rules: Vec<Rule>, default: &Arc<GroupSettings>) -> Self {
+        let alive = self.known.values().filter_map(|(_, group)| group.upgrade());
+        let earlier = Vec::from_iter(alive);
+        let mut next = Self::default();
+        for rule in rules {
+            let settings = match earlier.iter().find(|group| group.name == rule.name) {
+                Some(known) => Arc::clone(known),
+                None if rule.name == DEFAULT_NAME => Arc::clone(default),
+                None => Arc::new(GroupSettings::new(rule.name.clone(), None, 1, None)),
+            };
+            settings.set_weight(rule.weight);
+            settings.set_limit(rule.limit);
+            let with_mark = |pattern| {
+                let mark = self.named(&rule.name).and_then(|old| old.mark_of(&pattern));
+                (pattern, mark.unwrap_or_default())
+            };
+            let patterns = rule.patterns.into_iter().map(with_mark).collect();
+            next.remember(&settings);
+            next.places.insert(rule.name.into(), next.groups.len());
+            next.groups.push(RuledGroup { settings, patterns });
+        }
+        for settings in earlier {
+            if !next.known.contains_key(&settings.index) {
+                settings.set_weight(DEFAULT_WEIGHT);
+                settings.set_limit(None);
+                next.remember(&settings);
+            }
+        }
+        next
+    }
+
+    fn remember(&mut self, group: &Arc<GroupSettings>) {
+        let entry = (group.name.as_str().into(), Arc::downgrade(group));
+        self.known.insert(group.index, entry);
+    }
+
+    /// `None` for a group that the program made. It may have the index of one that has gone.
+    pub(super) fn name_of(&self, index: u32) -> Option<Arc<str>> {
+        let (name, group) = self.known.get(&index)?;
+        (group.strong_count() > 0).then(|| Arc::clone(name))
+    }
+
+    pub(super) fn named(&self, name: &str) -> Option<&RuledGroup> {
+        self.places.get(name).map(|&place| &self.groups[place])
+    }
+
+    /// In the order of the file.
+    #[cold]
+    pub(super) fn matches_for(&self, location: &Location<'_>, future: FutureType) -> Vec<Match> {
+        let future = future.name().unwrap_or_default();
+        let site = Site::new(future, location.file(), location.line(), location.column());
+        let mut matches = Vec::new();
+        for (group, RuledGroup { patterns, .. }) in self.groups.iter().enumerate() {
+            let fits = |&pattern: &usize| patterns[pattern].0.matches_site(&site);
+            let fitting = (0..patterns.len()).filter(fits);
+            matches.extend(fitting.map(|pattern| Match { group, pattern }));
+        }
+        matches
+    }
+
+    /// The first group that takes a task, by what `matches` its site or by its name.
+    pub(super) fn claim(&self, matches: &[Match], name: Option<&str>) -> Option<&RuledGroup> {
+        let by_site = matches.first().map(|found| found.group);
+        let by_name = name.and_then(|name| {
+            let up_to_that = by_site.map_or(usize::MAX, |place| place + 1);
+            (self.groups.iter().take(up_to_that)).position(|group| group.takes_name(name))
+        });
+        let place = by_name.or(by_site)?;
+        let group = &self.groups[place];
+        for found in matches.iter().filter(|found| found.group == place) {
+            mark(&group.patterns[found.pattern].1);
+        }
+        Some(group)
+    }
+
+    pub(super) fn patterns(&self) -> Vec<PatternSnapshot> {
+        let patterns = self.groups.iter().flat_map(|group| {
+            (group.patterns.iter()).map(|(pattern, mark)| PatternSnapshot {
+                group: group.settings.name.clone(),
+                key: pattern.subject.key().to_owned(),
+                pattern: pattern.written.clone(),
+                has_matched: mark.load(Relaxed),
+            })
+        });
+        patterns.collect()
+    }
+}
+
+impl RuledGroup {
+    fn mark_of(&self, wanted: &Pattern) -> Option<Arc<AtomicBool>> {
+        let same = self.patterns.iter().find(|(pattern, _)| pattern == wanted);
+        same.map(|(_, mark)| Arc::clone(mark))
+    }
+
+    /// Marks the patterns that match, and returns whether any did.
+    fn takes_name(&self, name: &str) -> bool {
+        let matching = (self.patterns.iter()).filter(|(pattern, _)| pattern.matches_name(name));
+        matching.inspect(|(_, matched)| mark(matched)).count() > 0
+    }
+}
+
+/// It reads first, so that workers do not take the cache line from each other.
+fn mark(has_matched: &AtomicBool) {
+    if !has_matched.load(Relaxed) {
+        has_matched.store(true, Relaxed);
+    }
+}
