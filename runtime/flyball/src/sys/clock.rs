@@ -6,15 +6,14 @@ use std::time::{Duration, Instant};
 
 use flyball_control::{Nanos, nanos};
 
+use super::counter::{self, Rate};
+
 /// Whether any clock in the process has been paused. Until then, reading the time needs no
 /// runtime.
 static EVER_PAUSED: AtomicBool = AtomicBool::new(false);
 
 /// The virtual clock stops here, at about 146 years, so that sums of its times cannot overflow.
 pub(crate) const END_OF_TIME: Nanos = 1 << 62;
-
-/// The fractional bits of the counter's rate, which make it exact to a part in a billion.
-const RATE_BITS: u32 = 32;
 
 pub(crate) fn ever_paused() -> bool {
     EVER_PAUSED.load(Relaxed)
@@ -23,9 +22,6 @@ pub(crate) fn ever_paused() -> bool {
 #[derive(Debug)]
 pub(crate) struct Clock {
     origin: Instant,
-    counter: quanta::Clock,
-    /// The nanoseconds in 2^[`RATE_BITS`] ticks of the counter.
-    rate: u64,
     paused: AtomicBool,
     /// The time while paused.
     virtual_now: AtomicU64,
@@ -35,7 +31,7 @@ pub(crate) struct Clock {
     holds: AtomicUsize,
 }
 
-/// Reads the time from the processor's counter, at under half the cost of the system's clock.
+/// Reads the time from the processor's [`counter`], once the rate of that is known.
 ///
 /// It is set by the system's clock many times a millisecond, so an error in the counter's rate,
 /// or a step between cores, never builds up.
@@ -55,10 +51,7 @@ impl Stopwatch {
 impl Clock {
     pub(crate) fn new(paused: bool) -> Self {
         EVER_PAUSED.fetch_or(paused, Relaxed);
-        let counter = quanta::Clock::new();
         Self {
-            rate: counter.delta_as_nanos(0, 1 << RATE_BITS),
-            counter,
             origin: Instant::now(),
             paused: AtomicBool::new(paused),
             virtual_now: AtomicU64::new(0),
@@ -82,9 +75,12 @@ impl Clock {
     }
 
     pub(crate) fn stopwatch(&self) -> Stopwatch {
+        if Rate::known().is_none() {
+            counter::calibrate();
+        }
         Stopwatch {
             time: self.now(),
-            ticks: self.counter.raw(),
+            ticks: counter::ticks(),
         }
     }
 
@@ -93,8 +89,18 @@ impl Clock {
         if self.is_paused() {
             return self.virtual_now.load(Relaxed);
         }
-        let ticks = self.counter.raw().saturating_sub(stopwatch.ticks);
-        stopwatch.time + ((u128::from(ticks) * u128::from(self.rate)) >> RATE_BITS) as Nanos
+        match Rate::known() {
+            Some(rate) => {
+                stopwatch.time + rate.time_of(counter::ticks().saturating_sub(stopwatch.ticks))
+            }
+            None => self.read_without_counter(stopwatch),
+        }
+    }
+
+    /// The system's clock may step back, which a stopwatch must not.
+    #[cold]
+    fn read_without_counter(&self, stopwatch: Stopwatch) -> Nanos {
+        self.now().max(stopwatch.time)
     }
 
     #[inline]
