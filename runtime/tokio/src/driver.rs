@@ -56,6 +56,9 @@ pub(crate) struct TokioDriver {
     clock: paused::Clock,
     #[cfg(tokio_unstable)]
     seeds: Option<Handle>,
+    /// How many descriptors the driver registered for itself, which the metrics leave out.
+    #[cfg(tokio_unstable)]
+    own_descriptors: u64,
 }
 
 impl TokioDriver {
@@ -79,11 +82,15 @@ impl TokioDriver {
             .enable_time()
             .event_interval(libraries::POLLS_PER_PASS)
             .build()?;
+        let tokio = runtime.handle().clone();
+        let reactor = Reactor::new(runtime, settings.io);
         Ok(Self {
-            tokio: runtime.handle().clone(),
+            #[cfg(tokio_unstable)]
+            own_descriptors: tokio.metrics().io_driver_fd_registered_count(),
+            tokio,
             doorbell,
             pool,
-            reactor: Mutex::new(Some(Reactor::new(runtime, settings.io)?)),
+            reactor: Mutex::new(Some(reactor)),
             shutdown_deadline: OnceLock::new(),
             #[cfg(feature = "test-util")]
             clock: paused::Clock::new(settings.start_paused),

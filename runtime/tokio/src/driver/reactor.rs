@@ -1,7 +1,6 @@
 //! Turns a current-thread tokio runtime, or waits in it.
 
 use std::future::poll_fn;
-use std::io;
 use std::pin::pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -25,7 +24,6 @@ enum Timer {
     #[cfg(target_os = "linux")]
     Alarm(Alarm),
     /// Tokio's timer, which is coarse, but does not keep I/O waiting.
-    #[cfg(not(target_os = "linux"))]
     Tokio,
     /// Tokio's timer and, for the last stretch, the doorbell's. For a runtime without I/O.
     Doorbell,
@@ -39,23 +37,16 @@ pub(super) struct Reactor {
 }
 
 impl Reactor {
-    pub(super) fn new(runtime: Runtime, has_io: bool) -> io::Result<Self> {
+    pub(super) fn new(runtime: Runtime, has_io: bool) -> Self {
         let timer = if has_io {
             Timer::for_io(&runtime)
         } else {
-            Ok(Timer::Doorbell)
+            Timer::Doorbell
         };
-        match timer {
-            Ok(timer) => Ok(Self {
-                timer,
-                libraries: Libraries::new(runtime.metrics()),
-                runtime,
-            }),
-            Err(error) => {
-                // A plain drop would panic in async code.
-                runtime.shutdown_background();
-                Err(error)
-            }
+        Self {
+            timer,
+            libraries: Libraries::new(runtime.metrics()),
+            runtime,
         }
     }
 
@@ -98,7 +89,6 @@ impl Reactor {
                 alarm.set(timeout);
                 wait(&self.runtime, doorbell, |cx| alarm.has_gone_off(cx));
             }
-            #[cfg(not(target_os = "linux"))]
             (Some(timeout), Timer::Tokio) => self.sleep(doorbell, timeout),
             (Some(timeout), Timer::Doorbell) if timeout > TOKIO_TIMER_ERROR => {
                 self.sleep(doorbell, timeout - TOKIO_TIMER_ERROR);
@@ -143,15 +133,16 @@ impl Reactor {
 }
 
 impl Timer {
+    /// A sandbox may refuse a timer descriptor, and tokio would run there.
     #[cfg(target_os = "linux")]
-    fn for_io(runtime: &Runtime) -> io::Result<Self> {
+    fn for_io(runtime: &Runtime) -> Self {
         let _context = runtime.enter();
-        Alarm::new().map(Self::Alarm)
+        Alarm::new().map_or(Self::Tokio, Self::Alarm)
     }
 
     #[cfg(not(target_os = "linux"))]
-    fn for_io(_: &Runtime) -> io::Result<Self> {
-        Ok(Self::Tokio)
+    fn for_io(_: &Runtime) -> Self {
+        Self::Tokio
     }
 }
 

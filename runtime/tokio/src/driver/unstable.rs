@@ -29,12 +29,11 @@ impl TokioDriver {
         counts.idle_blocking_threads = metrics.num_idle_blocking_threads();
         counts.blocking_queue_depth = metrics.blocking_queue_depth();
         counts.budget_forced_yields = metrics.budget_forced_yield_count();
-        // The alarm is the first to be registered, and is deregistered only at shutdown.
-        let alarms = u64::from(cfg!(target_os = "linux"));
+        // The driver's own are deregistered only at shutdown.
         let deregistered = metrics.io_driver_fd_deregistered_count();
         counts.descriptors_registered = metrics
             .io_driver_fd_registered_count()
-            .saturating_sub(alarms);
+            .saturating_sub(self.own_descriptors);
         counts.descriptors_deregistered = deregistered.min(counts.descriptors_registered);
         counts.ready_events = metrics.io_driver_ready_count();
         counts
