@@ -2,6 +2,7 @@
 
 mod expand;
 mod options;
+mod tokio_version;
 
 use proc_macro::TokenStream;
 
@@ -37,4 +38,12 @@ pub fn main(options: TokenStream, function: TokenStream) -> TokenStream {
 #[proc_macro_attribute]
 pub fn test(options: TokenStream, function: TokenStream) -> TokenStream {
     expand::expand(Entry::Test, options.into(), function.into()).into()
+}
+
+/// For `flyball-tokio` alone. It takes a series, such as `"1.54"`, and expands to nothing.
+#[doc(hidden)]
+#[proc_macro]
+pub fn warn_if_tokio_is_newer_than(tested: TokenStream) -> TokenStream {
+    tokio_version::warn_if_newer_than(tested.to_string().trim_matches('"'));
+    TokenStream::new()
 }

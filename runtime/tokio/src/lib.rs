@@ -3,7 +3,7 @@
 //! One line of a manifest moves an application's tasks to Flyball:
 //!
 //! ```toml
-//! tokio = { package = "flyball-tokio", version = "0.1", features = ["full"] }
+//! tokio = { package = "flyball-tokio", path = "../flyball/runtime/tokio", features = ["full"] }
 //! ```
 //!
 //! [`runtime`], [`task`] and [`time`] are Flyball's. Everything else is tokio's own, with its
@@ -29,6 +29,10 @@ pub mod runtime;
 pub mod task;
 #[cfg(not(flyball_passthrough))]
 pub mod time;
+
+// The latest series that the tests have run on, which a test holds to the workspace's lock file.
+#[cfg(not(flyball_passthrough))]
+flyball_macros::warn_if_tokio_is_newer_than!("1.54");
 
 #[doc(no_inline)]
 pub use real_tokio::*;

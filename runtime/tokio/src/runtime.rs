@@ -26,10 +26,21 @@ pub use flyball::runtime::{
 pub use flyball::unstable::{Dump, TaskMeta, UnhandledPanic};
 pub use handle::{EnterGuard, Handle};
 pub use owner::{LocalRuntime, Runtime};
-// For `is_rt_shutdown_err`, which older releases lack. The names above hide the rest.
-#[allow(unused_imports)]
+#[cfg(tokio_unstable)]
 #[doc(no_inline)]
-pub use real_tokio::runtime::*;
+pub use real_tokio::runtime::{
+    HistogramConfiguration, HistogramScale, InvalidHistogramConfiguration, LogHistogram,
+    LogHistogramBuilder, RngSeed,
+};
+
+/// Whether an I/O resource failed with `error` because its runtime had shut down.
+pub fn is_rt_shutdown_err(error: &std::io::Error) -> bool {
+    // Older releases of tokio have the error but not this function, so it cannot be re-exported.
+    const MESSAGE: &str = "A Tokio 1.x context was found, but it is being shutdown.";
+    let inner = error.get_ref();
+    error.kind() == std::io::ErrorKind::Other
+        && inner.is_some_and(|inner| inner.source().is_none() && inner.to_string() == MESSAGE)
+}
 
 /// Task dumps. On Flyball they list the tasks, without traces.
 #[cfg(tokio_unstable)]

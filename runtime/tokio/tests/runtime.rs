@@ -153,3 +153,49 @@ fn runtimes_leave_no_descriptor_behind() {
         assert_eq!(open(), before);
     });
 }
+
+/// The limit leaves room for tokio's own descriptors, and none for a timer.
+#[cfg(target_os = "linux")]
+#[test]
+fn a_runtime_that_is_refused_a_timer_descriptor_still_sleeps() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+    let test = "a_runtime_that_is_refused_a_timer_descriptor_still_sleeps";
+    child::run(test, &[], || {
+        let tokios = || {
+            real_tokio::runtime::Builder::new_current_thread()
+                .enable_all()
+                .build()
+        };
+        // The first one also makes the descriptors that a process keeps for its signals.
+        drop(tokios());
+        let usual = getrlimit(Resource::Nofile);
+        let fits = (0..100).find(|&limit| {
+            let current = Some(limit);
+            setrlimit(Resource::Nofile, Rlimit { current, ..usual }).unwrap();
+            tokios().is_ok()
+        });
+        assert!(fits.is_some());
+        let runtime = Builder::new_current_thread().enable_all().build().unwrap();
+        setrlimit(Resource::Nofile, usual).unwrap();
+
+        let descriptors = std::fs::read_dir("/proc/self/fd").unwrap();
+        let mut kinds = descriptors.flat_map(|entry| entry.unwrap().path().read_link());
+        assert!(!kinds.any(|kind| kind.to_string_lossy().contains("timerfd")));
+        let (start, nap) = (std::time::Instant::now(), Duration::from_micros(300));
+        runtime.block_on(async { tokio::time::sleep(nap).await });
+        assert!(start.elapsed() >= nap);
+    });
+}
+
+#[test]
+fn the_error_of_a_runtime_that_has_shut_down_is_known() {
+    let first = Builder::new_current_thread().enable_all().build().unwrap();
+    let listener = first.block_on(tokio::net::TcpListener::bind("127.0.0.1:0"));
+    let listener = listener.unwrap();
+    drop(first);
+    let error = Runtime::new().unwrap().block_on(listener.accept());
+    assert!(tokio::runtime::is_rt_shutdown_err(&error.unwrap_err()));
+    let other = std::io::Error::other("the runtime is fine");
+    assert!(!tokio::runtime::is_rt_shutdown_err(&other));
+}

@@ -37,11 +37,19 @@ fn restore(guard: &RestoreOnPending) {
     #[repr(align(16))]
     struct Copy(#[expect(dead_code, reason = "it is there to be dropped")] RestoreOnPending);
 
-    const { assert!(size_of::<RestoreOnPending>() <= size_of::<Option<u8>>()) };
-    // SAFETY: the guard is too small to hold a pointer or a descriptor, so it owns nothing that
-    // a copy could free twice. It is a count, which its destructor stores in a thread-local.
+    // SAFETY: the guard has the layout that is asserted below. That is too small for a pointer or
+    // a descriptor, so it owns nothing that a copy could free twice. It is a count, which its
+    // destructor stores in a thread-local.
     drop(Copy(unsafe { std::ptr::read(guard) }));
 }
+
+const _: () = assert!(
+    size_of::<RestoreOnPending>() == size_of::<Option<u8>>()
+        && align_of::<RestoreOnPending>() == align_of::<Option<u8>>()
+        && std::mem::needs_drop::<RestoreOnPending>(),
+    "this release of tokio has changed the layout of `RestoreOnPending`, which Flyball copies; \
+     use an earlier tokio or a later Flyball"
+);
 
 /// The calling thread's budget.
 pub(super) struct Budget;
