@@ -5,8 +5,9 @@ use std::ops::Range;
 use std::path::{MAIN_SEPARATOR, Path};
 
 use anyhow::{Context, Result};
+use cargo_metadata::semver::Version;
 use percent_encoding::percent_decode_str;
-use toml_edit::{Document, DocumentMut, InlineTable, Item, Key};
+use toml_edit::{Document, DocumentMut, InlineTable, Item, Key, Table, TableLike};
 
 use crate::files::line_end;
 use crate::manifest::{entries, table};
@@ -16,6 +17,9 @@ const REGISTRY: &str = "crates-io";
 
 /// The comment on the header of each table that [`append`] writes.
 const MARK: &str = "# added by `cargo flyball adopt`";
+
+/// What [`set_aside`] puts before each line.
+const SET_ASIDE: &str = "# set aside by `cargo flyball adopt`: ";
 
 pub struct Addition {
     path: Vec<String>,
@@ -29,10 +33,21 @@ impl Addition {
     }
 
     pub fn path_patch(registry: &str, name: &str, path: &Path) -> Self {
-        // Forward slashes work on every platform that the project may be cloned to.
-        let path = path.to_string_lossy().replace(MAIN_SEPARATOR, "/");
-        let source = InlineTable::from_iter([("path", path)]);
+        let mut text = path.to_string_lossy().into_owned();
+        // Forward slashes work on every platform that the project may be cloned to. An absolute
+        // path serves one machine, and on Windows its prefix may allow none.
+        if path.is_relative() {
+            text = text.replace(MAIN_SEPARATOR, "/");
+        }
+        let source = InlineTable::from_iter([("path", text)]);
         Self::new(&["patch", registry, name], source)
+    }
+
+    /// Cargo then refuses a package of any other version at the patch's path.
+    pub fn of_version(mut self, version: &Version) -> Self {
+        self.settings
+            .insert("version", format!("={version}").into());
+        self
     }
 
     /// For a lock file's `git+URL?branch=NAME#COMMIT`. The lock file goes on pinning the commit.
@@ -59,31 +74,70 @@ impl Addition {
 /// How `documents` name the default registry under `[patch]`, which may be by its index's URL.
 /// Of two tables for one registry, Cargo silently drops one.
 pub fn registry_key<'a>(documents: impl IntoIterator<Item = &'a DocumentMut>) -> String {
-    let mut tables = documents.into_iter().flat_map(registry_patches);
-    tables.next().map_or(REGISTRY, |(key, _)| key).to_owned()
+    let tables = (documents.into_iter()).flat_map(|document| entries(document.get("patch")));
+    let mut keys = tables.map(|(key, _)| key);
+    let key = keys.find(|key| is_default_registry(key));
+    key.unwrap_or(REGISTRY).to_owned()
+}
+
+pub fn is_default_registry(key: &str) -> bool {
+    key == REGISTRY || key.ends_with("/rust-lang/crates.io-index")
 }
 
 /// Whether a manifest or a configuration file patches the default registry's `package`.
 pub fn is_patched(document: &DocumentMut, package: &str) -> bool {
-    registry_patches(document)
-        .flat_map(|(_, patches)| entries(Some(patches)))
-        .any(|(key, patch)| patch.get("package").and_then(Item::as_str).unwrap_or(key) == package)
+    patches_of(document, package).any(|(source, _, _)| is_default_registry(source))
 }
 
-fn registry_patches(document: &DocumentMut) -> impl Iterator<Item = (&str, &Item)> {
+/// Each patch of `package`, with the key of the source that it patches and its own key.
+pub fn patches_of<'a>(
+    document: &'a Table,
+    package: &'a str,
+) -> impl Iterator<Item = (&'a str, &'a str, &'a Item)> {
     entries(document.get("patch"))
-        .filter(|(key, _)| *key == REGISTRY || key.ends_with("/rust-lang/crates.io-index"))
+        .flat_map(|(source, all)| entries(Some(all)).map(move |(key, patch)| (source, key, patch)))
+        .filter(move |(_, key, patch)| {
+            patch.get("package").and_then(Item::as_str).unwrap_or(key) == package
+        })
+}
+
+/// Turns the lines that patch `package` into comments, which [`strip`] turns back.
+pub fn set_aside(manifest: &str, package: &str) -> Result<String> {
+    let document = Document::parse(manifest).context("could not parse Cargo.toml")?;
+    let mut spans = Vec::new();
+    for (_, _, patch) in patches_of(&document, package) {
+        // A dotted table has no line of its own, and other entries may lie between its values.
+        let is_dotted = patch.as_table_like().is_some_and(TableLike::is_dotted);
+        spans.extend(patch.span().filter(|_| !is_dotted));
+        spans.extend(entries(Some(patch)).filter_map(|(_, setting)| setting.span()));
+    }
+    let mut text = String::new();
+    let mut start = 0;
+    for line in manifest.split_inclusive('\n') {
+        let end = start + line.len();
+        if spans
+            .iter()
+            .any(|span| span.start < end && start < span.end)
+        {
+            text += SET_ASIDE;
+        }
+        text += line;
+        start = end;
+    }
+    Ok(text)
 }
 
 /// Adds the tables after the last line, and changes no other byte. TOML allows each beside an
 /// existing parent, such as `[patch.crates-io]`, unless that is written inline.
-pub fn append(manifest: &str, additions: &[Addition]) -> Result<String> {
+/// The first table's comment ends with `remark`.
+pub fn append(manifest: &str, additions: &[Addition], mut remark: &str) -> Result<String> {
     let eol = line_end(manifest);
     let body = strip_line_end(manifest);
     let mut text = body.to_owned();
     for Addition { path, settings } in additions {
         let keys: Vec<_> = path.iter().map(|key| Key::new(key).to_string()).collect();
         text += &format!("{eol}{eol}[{}] {MARK}", keys.join("."));
+        text += std::mem::take(&mut remark);
         for (key, value) in settings {
             text += &format!("{eol}{key} = {value}");
         }
@@ -100,7 +154,7 @@ pub fn append(manifest: &str, additions: &[Addition]) -> Result<String> {
     Ok(text + &manifest[body.len()..])
 }
 
-/// Undoes [`append`], wherever its tables have moved since.
+/// Undoes [`set_aside`], and [`append`] wherever its tables have moved since.
 pub fn strip(manifest: &str) -> Result<String> {
     let document = Document::parse(manifest).context("could not parse Cargo.toml")?;
     let mut ours = Vec::new();
@@ -115,7 +169,7 @@ pub fn strip(manifest: &str) -> Result<String> {
     for lines in ours.into_iter().rev() {
         text.replace_range(lines, "");
     }
-    Ok(text)
+    Ok(text.replace(SET_ASIDE, ""))
 }
 
 /// The bytes of `item` with the blank line before it, if [`append`] wrote it.
@@ -175,7 +229,7 @@ mod tests {
             {
                 let body = body.replace('\n', eol);
                 let original = body.clone() + &eol.repeat(ending);
-                let adopted = append(&original, &patches()).unwrap();
+                let adopted = append(&original, &patches(), "; a remark").unwrap();
                 assert_patched(&adopted);
                 assert!(adopted.starts_with(&body));
                 assert_eq!(adopted.matches('\n').count(), adopted.matches(eol).count());
@@ -187,8 +241,37 @@ mod tests {
     #[test]
     fn strip_keeps_what_was_added_since() {
         let later = "\n# mine\n[patch.crates-io]\nlog = { path = 'log' }\n";
-        let edited = append("[package]\n", &patches()).unwrap() + later;
+        let edited = append("[package]\n", &patches(), "").unwrap() + later;
         assert_eq!(strip(&edited).unwrap(), format!("[package]\n{later}"));
+    }
+
+    #[test]
+    fn a_patch_of_the_projects_is_set_aside_however_it_is_written() {
+        let patches_of_tokio = [
+            "[patch.crates-io]\ntokio = { git = 'x', rev = 'y' } # why\nlog.path = 'log'\n",
+            "[patch.crates-io]\ntokio.git = 'x'\nlog.path = 'log'\ntokio.rev = 'y'\n",
+            "[patch.crates-io.tokio]\r\ngit = 'x'\r\n[patch.crates-io.log]\r\npath = 'log'",
+        ];
+        for original in patches_of_tokio {
+            let adopted = append(&set_aside(original, "tokio").unwrap(), &patches(), "").unwrap();
+            assert_patched(&adopted);
+            assert!(is_patched(&adopted.parse().unwrap(), "log"), "{adopted}");
+            assert_eq!(strip(&adopted).unwrap(), original);
+        }
+    }
+
+    #[test]
+    fn a_patch_names_the_same_directory_as_its_path() {
+        let here = std::env::temp_dir();
+        let plain = crate::files::canonical(&here).unwrap();
+        assert!(!plain.to_string_lossy().contains('?'), "{plain:?}");
+        // On Windows the second begins with `\\?\`.
+        for path in [plain, here.canonicalize().unwrap()] {
+            let patch = Addition::path_patch(REGISTRY, "tokio", &path);
+            assert_eq!(patch.settings["path"].as_str(), path.to_str());
+        }
+        let relative = Addition::path_patch(REGISTRY, "tokio", &Path::new("a").join("b"));
+        assert_eq!(relative.settings["path"].as_str(), Some("a/b"));
     }
 
     #[test]

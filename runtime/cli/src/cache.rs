@@ -92,7 +92,7 @@ pub fn root() -> Result<PathBuf> {
         .and_then(|()| fs::create_dir_all(root.join("packages")))
         .with_context(|| format!("set {LOCATION_VARIABLE} to a directory that you can write"))?;
     // Cargo reports paths without `..`, and ours are compared with them.
-    Ok(fs::canonicalize(root)?)
+    files::canonical(&root)
 }
 
 fn forget_deleted_projects(projects: &Path) -> Result<()> {

@@ -1,7 +1,7 @@
 //! Reads and writes that leave no file half done.
 
 use std::io::{self, ErrorKind, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use fs_err as fs;
@@ -16,6 +16,11 @@ pub fn if_present<T>(result: io::Result<T>) -> Result<Option<T>> {
 
 pub fn read(path: &Path) -> Result<Option<String>> {
     if_present(fs::read_to_string(path))
+}
+
+/// On Windows this is `C:\…` where that will do. Cargo reports its paths so, never as `\\?\C:\…`.
+pub fn canonical(path: &Path) -> Result<PathBuf> {
+    Ok(dunce::simplified(&fs::canonicalize(path)?).to_owned())
 }
 
 /// Gives the file these contents in one step, or removes it for `None`. A file that already has

@@ -57,13 +57,15 @@ fn loosened(lock: &str, patched: &Version, loose: &[&Locked]) -> Result<String> 
     let entries = document["package"]
         .as_array_of_tables_mut()
         .context("Cargo.lock has no packages")?;
+    // Left to find the patch for itself, Cargo would loosen all that tokio depends on.
+    let is_replaced = |old: Locked| old.name == TOKIO && old.version.major == patched.major;
+    entries.retain(|entry| !Locked::from_entry(entry).is_ok_and(is_replaced));
+    entries.push(Table::from_iter([
+        ("name", value(TOKIO)),
+        ("version", value(patched.to_string())),
+    ]));
     for entry in entries.iter_mut() {
-        let package = Locked::from_entry(entry)?;
-        if package.name == TOKIO && package.version.major == patched.major {
-            // Left to find the patch for itself, Cargo would loosen all that tokio depends on.
-            entry.retain(|key, _| key == "name");
-            entry["version"] = value(patched.to_string());
-        } else if loose.contains(&&package) {
+        if loose.contains(&&Locked::from_entry(entry)?) {
             // The lever would reach these too.
             entry.remove("dependencies");
         }

@@ -8,6 +8,8 @@ use cargo_metadata::Source;
 use cargo_metadata::semver::Version;
 use toml_edit::{DocumentMut, Table};
 
+use crate::bundle::BUNDLED;
+
 pub struct Lockfile {
     packages: Vec<Locked>,
 }
@@ -37,6 +39,19 @@ impl Lockfile {
             .iter()
             .filter(|package| package.name == name)
             .collect()
+    }
+
+    pub fn has_bundled(&self, name: &str) -> bool {
+        self.named(name).into_iter().any(Locked::is_bundled)
+    }
+
+    /// A lock file of one release from this one's registry, which Cargo takes even if it is yanked.
+    pub fn pin_of_published(&self, name: &str, version: &Version) -> Option<String> {
+        let mut sources = self.packages.iter().filter_map(|one| one.source.as_ref());
+        let registry = sources.find(|source| source.is_crates_io())?;
+        Some(format!(
+            "version = 3\n[[package]]\nname = '{name}'\nversion = '{version}'\nsource = '{registry}'\n"
+        ))
     }
 
     /// A package that has only come or only gone has not moved.
@@ -89,6 +104,16 @@ impl Locked {
 
     pub fn is_from_default_registry(&self) -> bool {
         self.source.as_ref().is_some_and(Source::is_crates_io)
+    }
+
+    /// Whether it is one of the crates that this tool carries, or that another release of it did.
+    pub fn is_bundled(&self) -> bool {
+        self.source.is_none() && self.version.build.split('.').next() == Some(BUNDLED)
+    }
+
+    pub fn git_url(&self) -> Option<&str> {
+        let location = self.source.as_ref()?.repr.strip_prefix("git+")?;
+        location.split(['?', '#']).next()
     }
 
     /// The version and where it is from, for a message.

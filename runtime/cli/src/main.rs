@@ -29,6 +29,7 @@ mod project;
 mod release;
 mod report;
 mod rules;
+mod survey;
 mod whole_tree;
 
 use std::process::ExitCode;

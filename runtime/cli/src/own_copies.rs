@@ -7,12 +7,11 @@ use cargo_metadata::semver::VersionReq;
 use fs_err as fs;
 
 use crate::addition::Addition;
-use crate::cache::Stored;
-use crate::lockfile::{Locked, Lockfile};
-use crate::overlay::Overlay;
-use crate::packages::{BUNDLED, FLYBALL_VERSION};
+use crate::lockfile::Locked;
+use crate::packages::FLYBALL_VERSION;
 use crate::project::MANIFEST;
 use crate::report::problem;
+use crate::survey::Survey;
 
 #[derive(Default)]
 pub struct OwnCopies {
@@ -24,17 +23,17 @@ pub struct OwnCopies {
 }
 
 impl OwnCopies {
-    /// Those that stand in for some of the `bundled` crates in `tree`, which `survey` resolved.
-    pub fn find(
-        bundled: &[Stored],
-        tree: &Lockfile,
-        survey: &Overlay,
-        root: &Path,
-    ) -> Result<Self> {
+    /// Those that stand in for some of the crates that `survey` offered.
+    pub fn find(survey: &Survey, root: &Path) -> Result<Self> {
         let mut own = Self::default();
         let mut by_path = Vec::new();
-        for name in bundled.iter().map(|stored| stored.package.name) {
-            let Some(copy) = tree.named(name).into_iter().find(|copy| !is_bundled(copy)) else {
+        for name in survey.offered.iter().map(|stored| stored.package.name) {
+            let Some(copy) = survey
+                .tree
+                .named(name)
+                .into_iter()
+                .find(|copy| !copy.is_bundled())
+            else {
                 continue;
             };
             ensure_compatible(copy)?;
@@ -48,7 +47,7 @@ impl OwnCopies {
         }
 
         // A lock file does not hold paths.
-        let mut packages = survey.packages()?;
+        let mut packages = survey.overlay.packages()?;
         packages.retain(|package| package.source.is_none());
         for (name, version) in by_path {
             let package = packages
@@ -84,10 +83,6 @@ impl OwnCopies {
         let git = remote.filter_map(|(name, source)| Addition::git_patch(registry, name, source));
         local.chain(git).collect()
     }
-}
-
-pub fn is_bundled(copy: &&Locked) -> bool {
-    copy.source.is_none() && copy.version.build.as_str() == BUNDLED
 }
 
 fn ensure_compatible(copy: &Locked) -> Result<()> {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use cargo_metadata::semver::{Version, VersionReq};
+use cargo_metadata::semver::VersionReq;
 use fs_err as fs;
 use toml_edit::{Array, DocumentMut, InlineTable, Item, value};
 use walkdir::WalkDir;
@@ -12,7 +12,6 @@ use walkdir::WalkDir;
 use crate::bundle::{self, FLYBALL_TOKIO, RUNTIME_CRATES};
 use crate::manifest::{self, entries, table};
 use crate::project::MANIFEST;
-use crate::release::Release;
 
 pub const TOKIO: &str = "tokio";
 
@@ -21,9 +20,6 @@ pub const REAL_TOKIO: &str = "real-tokio";
 
 /// The version of Flyball's crates, which are released together with this one.
 pub const FLYBALL_VERSION: &str = env!("CARGO_PKG_VERSION");
-
-/// Build metadata, which tells a bundled crate in a lock file from a project's own copy of it.
-pub const BUNDLED: &str = "bundled";
 
 /// Through `links`, this tells flyball-tokio's own build script that tokio is on Flyball already.
 const WHOLE_TREE_LINKS: &str = "flyball-whole-tree";
@@ -58,14 +54,14 @@ impl Package {
     /// One of Flyball's crates. `silence` is the attribute that turns its lints off.
     pub fn bundled(name: &'static str, silence: &str) -> Result<Self> {
         let mut manifest = bundled_manifest(name)?;
-        manifest["package"]["version"] = value(format!("{FLYBALL_VERSION}+{BUNDLED}"));
+        manifest["package"]["version"] = value(bundle::version());
         Ok(Self::new(name, &manifest, bundled_files(name), silence))
     }
 
-    /// The package `tokio` and, for its use, a copy of `release`.
+    /// The package `tokio` and, for its use, a copy of the tokio in `directory`.
     /// Cargo would apply the patch to a dependency on the registry's.
-    pub fn tokio_on_flyball(release: &Release, silence: &str) -> Result<[Self; 2]> {
-        let published = fs::read_to_string(release.directory.join(MANIFEST))?.parse()?;
+    pub fn tokio_on_flyball(directory: &Path, silence: &str) -> Result<[Self; 2]> {
+        let published = fs::read_to_string(directory.join(MANIFEST))?.parse()?;
         let mut real = manifest::standalone(&published, None)?;
         real["package"]["name"] = value(REAL_TOKIO);
         let library = table(&mut real, &["lib"]);
@@ -75,13 +71,11 @@ impl Package {
 
         let mut sources = bundled_files(FLYBALL_TOKIO);
         sources.insert(BUILD_SCRIPT.into(), WHOLE_TREE_BUILD_SCRIPT.into());
-        let mut real_sources = release_files(&release.directory)?;
-        if let Some(root) = real_sources.get_mut(Path::new(CRATE_ROOT))
-            && release.is_untested()
-        {
+        let mut real_sources = release_files(directory)?;
+        if let Some(root) = real_sources.get_mut(Path::new(CRATE_ROOT)) {
             *root = without_runtime_exports(str::from_utf8(root)?).into();
         }
-        let manifest = whole_tree_manifest(&release.version, &real)?;
+        let manifest = whole_tree_manifest(&real)?;
         Ok([
             Self::new(TOKIO, &manifest, sources, silence),
             Self::new(REAL_TOKIO, &real, real_sources, silence),
@@ -121,10 +115,10 @@ pub fn supported_tokio() -> Result<VersionReq> {
 }
 
 /// It has the very version that it replaces, so every requirement in the tree still holds.
-fn whole_tree_manifest(version: &Version, real: &DocumentMut) -> Result<DocumentMut> {
+fn whole_tree_manifest(real: &DocumentMut) -> Result<DocumentMut> {
     let mut manifest = bundled_manifest(FLYBALL_TOKIO)?;
     manifest["package"]["name"] = value(TOKIO);
-    manifest["package"]["version"] = value(version.to_string());
+    manifest["package"]["version"] = real["package"]["version"].clone();
     manifest["package"]["links"] = value(WHOLE_TREE_LINKS);
     table(&mut manifest, &["lib"])["name"] = value(TOKIO);
 
@@ -201,7 +195,9 @@ fn release_files(release: &Path) -> Result<Files> {
     let mut files = Files::new();
     for entry in ["src", "LICENSE"]
         .iter()
-        .flat_map(|part| WalkDir::new(release.join(part)))
+        .map(|part| release.join(part))
+        .filter(|part| part.exists())
+        .flat_map(WalkDir::new)
     {
         let path = entry?.into_path();
         if path.is_file() {

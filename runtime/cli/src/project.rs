@@ -20,7 +20,7 @@ pub struct Project {
     pub cargo: Cargo,
     pub config: Config,
     pub root: PathBuf,
-    pub is_offline: bool,
+    is_offline: bool,
     /// The text of the root manifest.
     pub manifest: String,
     /// The text of the lock file, if there is one.
@@ -38,9 +38,6 @@ impl Project {
         let located = ["--workspace", "--message-format", "plain"];
         let root_manifest = cargo.query("locate-project", &current_manifest, &located)?;
         let root_manifest = Path::new(root_manifest.trim_end());
-        if args.locked {
-            cargo.clone().with(["--locked"]).resolve(root_manifest)?;
-        }
         let root = root_manifest.parent().unwrap_or(&here).to_owned();
         let config = Config::load(&args.config)?;
         Ok(Self {
@@ -57,6 +54,26 @@ impl Project {
         self.root.join(MANIFEST)
     }
 
+    /// Adds the way out to Cargo's `error` about a package that only Flyball needs.
+    pub fn explain_missing(&self, error: anyhow::Error) -> anyhow::Error {
+        let fix = if let Some(directory) = self.config.vendor_directory() {
+            format!(
+                "the vendored sources must have Flyball's dependencies too; with a network, run \
+                 `cargo flyball vendor {directory}` in place of `cargo vendor`"
+            )
+        } else if self.is_offline {
+            "Cargo's cache must have Flyball's dependencies too; with a network, run \
+             `cargo flyball fetch`"
+                .to_owned()
+        } else {
+            "if a manifest pins the package that is named above, relax that requirement".to_owned()
+        };
+        problem(
+            format_args!("Flyball's dependencies cannot be added to this project: {error:#}"),
+            fix,
+        )
+    }
+
     /// Gives a new lock file the line ends of the project's.
     pub fn in_style_of_lock(&self, lock: &str) -> String {
         let eol = files::line_end(self.lock.as_deref().unwrap_or_default());
@@ -67,7 +84,7 @@ impl Project {
 fn named_manifest(path: &Path) -> Result<PathBuf> {
     match path.parent() {
         Some(directory) if path.is_file() && path.ends_with(MANIFEST) => {
-            Ok(fs::canonicalize(directory)?.join(MANIFEST))
+            Ok(files::canonical(directory)?.join(MANIFEST))
         }
         _ => Err(problem(
             format_args!("there is no Cargo project at {}", path.display()),

@@ -6,6 +6,10 @@ pub fn status(verb: &str, message: impl Display) {
     eprintln!("{verb:>12} {message}");
 }
 
+pub fn note(message: impl Display) {
+    eprintln!("note: {message}");
+}
+
 pub fn warning(message: impl Display) {
     eprintln!("warning: {message}");
 }

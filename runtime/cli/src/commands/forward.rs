@@ -6,7 +6,8 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 
-use super::{SEE_HELP, plugin, vendor};
+use super::{SEE_HELP, own_files, plugin, vendor};
+use crate::adoption::Adoption;
 use crate::args::{self, CargoArgs, Until};
 use crate::cache::Cache;
 use crate::cargo::{self, hand_over};
@@ -14,11 +15,11 @@ use crate::config::Config;
 use crate::overlay::Overlay;
 use crate::project::{MANIFEST, Project};
 use crate::report::{self, problem};
+use crate::survey::SURVEY;
 use crate::whole_tree::{self, Plan};
-use crate::{addition, files, observe, rules};
+use crate::{files, observe, rules};
 
-/// Cargo's commands that build or show the dependency tree. The rest, such as `update` and
-/// `publish`, are about the project's own files.
+/// Cargo's commands that build or show the dependency tree.
 const ON_FLYBALL: [&str; 14] = [
     "bench", "build", "check", "doc", "fetch", "fix", "install", "metadata", "pkgid", "run",
     "rustc", "rustdoc", "test", "tree",
@@ -46,6 +47,8 @@ pub fn execute(mut args: Vec<OsString>, caller: Caller) -> Result<ExitCode> {
     };
     if ON_FLYBALL.contains(&name.as_str()) {
         on_flyball(&name, args, caller)
+    } else if own_files::COMMANDS.contains(&name.as_str()) {
+        own_files::execute(&name, args)
     } else if name == "vendor" {
         vendor::execute(args)
     } else if let Some(program) = plugin::find(&name) {
@@ -130,13 +133,18 @@ fn is_for_top() -> bool {
 fn overlay(name: &str, args: &CargoArgs) -> Result<Option<Overlay>> {
     let project = &Project::find(args)?;
     let cache = Cache::open(&project.root)?;
-    if addition::strip(&project.manifest)? != project.manifest {
+    if args.locked {
+        own_files::ensure_locked(project, &cache)?;
+    }
+    let adoption = Adoption::of(project);
+    if adoption.is_in_force()? {
+        adoption.regenerate(&cache)?;
         return whole_tree::adopted_overlay(project, &cache).map(Some);
     }
     // Cargo then takes the latest of everything, and would pass over the patch of an older tokio.
     let ignores_lock = name == "install" && !args.locked;
     if ignores_lock {
-        files::remove(&cache.directory(whole_tree::SURVEY))?;
+        files::remove(&cache.directory(SURVEY))?;
     }
     let lock = project.lock.as_deref().filter(|_| !ignores_lock);
     let Some(plan) = Plan::new(project, &cache, &project.manifest, lock)? else {

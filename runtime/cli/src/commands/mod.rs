@@ -2,6 +2,7 @@
 
 mod adopt;
 mod forward;
+mod own_files;
 pub mod plugin;
 mod revert;
 mod vendor;
@@ -29,9 +30,13 @@ Commands that leave the project's files as they are, and take cargo's arguments:
 Vendoring:
   vendor   `cargo vendor`, with Flyball's dependencies too
 
+Cargo's commands that edit the project, which here can find the unpublished `flyball` crate:
+  add, remove, update, generate-lockfile, package
+
 Commands that edit the project, and take --manifest-path, --config and --offline:
-  adopt    Make plain `cargo` build on Flyball
-  revert   Undo `adopt`
+  adopt           Make plain `cargo` build on Flyball; a fresh clone then needs `fetch` once
+  adopt --vendor  The same, with Flyball's and tokio's sources to commit, so a clone needs nothing
+  revert          Undo `adopt`
 
 Commands that show who is using the CPU, and steer it:
   run --profile-tasks  Print poll time by task and function, and a rule, at exit or on Ctrl-C
@@ -43,6 +48,7 @@ Commands that show who is using the CPU, and steer it:
 Options:
   -h, --help     Print this help
   -V, --version  Print the version
+  --licenses     Print the notices of this program's dependencies
 
 Environment:
   FLYBALL_ROUND            The length of a scheduling round, such as 500us
@@ -59,17 +65,25 @@ pub fn dispatch(args: impl Iterator<Item = OsString>) -> Result<ExitCode> {
     let command = args.next().unwrap_or_else(|| "help".into());
     match &*command.to_string_lossy() {
         "top" => crate::observe::top(args),
-        "adopt" => edit(adopt::execute, args),
+        "adopt" => {
+            let (vendor, rest): (Vec<_>, Vec<_>) = args.partition(|arg| arg == adopt::VENDOR);
+            let adopt = |project: &Project| adopt::execute(project, !vendor.is_empty());
+            edit(adopt, rest.into_iter())
+        }
         "revert" => edit(revert::execute, args),
         "help" | "--help" | "-h" => print(USAGE),
-        "--version" | "-V" => print(&format!("cargo-flyball {FLYBALL_VERSION}")),
+        "--version" | "-V" => print(&format!(
+            "cargo-flyball {FLYBALL_VERSION} (flyball {})",
+            crate::bundle::version()
+        )),
+        "--licenses" => print(include_str!("../../NOTICES.md")),
         plugin::AS_CARGO => forward::execute(args.collect(), Caller::Plugin),
         _ => forward::execute([&[command], args.as_slice()].concat(), Caller::User),
     }
 }
 
 fn edit(
-    command: fn(&Project) -> Result<()>,
+    command: impl FnOnce(&Project) -> Result<()>,
     args: impl Iterator<Item = OsString>,
 ) -> Result<ExitCode> {
     let args = CargoArgs::parse(args, Until::Separator)?;

@@ -10,13 +10,15 @@ use anyhow::Result;
 use fs_err as fs;
 use toml_edit::{Array, DocumentMut, value};
 
+use super::own_files;
 use crate::addition::Addition;
+use crate::adoption::Adoption;
 use crate::args::{CargoArgs, Until};
 use crate::bundle::{self, FLYBALL_TOKIO};
 use crate::cache::Cache;
 use crate::cargo::{self, hand_over};
 use crate::manifest::{entries, table};
-use crate::packages::Package;
+use crate::packages::{Package, TOKIO};
 use crate::project::{LOCK_FILE, MANIFEST, Project};
 use crate::{addition, files, lints};
 
@@ -34,10 +36,13 @@ pub fn execute(args: Vec<OsString>) -> Result<ExitCode> {
     }
     args.refuse_run_options()?;
     let project = Project::find(&args)?;
-    // The project's lock file has been checked, and ours is bound to change.
-    args.locked = false;
-
     let cache = Cache::open(&project.root)?;
+    // The project's lock file is checked here, since ours is bound to change.
+    if std::mem::take(&mut args.locked) {
+        own_files::ensure_locked(&project, &cache)?;
+    }
+    command.args(own_files::prepare(&project, &cache)?);
+
     let silence = lints::silence(&project.config);
     let mut manifest: DocumentMut = NEEDS.parse()?;
     for name in bundle::crates() {
@@ -51,6 +56,10 @@ pub fn execute(args: Vec<OsString>) -> Result<ExitCode> {
             dependency["path"] = value(&*stored.path.to_string_lossy());
             dependency["features"] = value(Array::from_iter(features));
         }
+    }
+    // A fresh clone makes the adopted packages from this release.
+    if let Some(version) = Adoption::of(&project).generated_tokio() {
+        table(&mut manifest, &["dependencies"])[TOKIO] = value(format!("={version}"));
     }
     let needs = cache.directory("needs");
     fs::create_dir_all(&needs)?;

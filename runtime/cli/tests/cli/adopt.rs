@@ -2,36 +2,93 @@
 
 use std::fs;
 
-use crate::sandbox::{Run, Sandbox, TOKIO, assert_has, assert_lacks};
+use crate::sandbox::{Run, Sandbox, TOKIO, alone, assert_has, assert_lacks};
 
 #[test]
-fn plain_cargo_runs_on_flyball_in_a_fresh_clone_which_can_revert() {
+fn a_few_lines_are_committed_and_a_fresh_clone_fetches_the_rest_and_can_revert() {
     let sandbox = Sandbox::new("adopted", TOKIO);
-    // Tokio has a directory of this name.
-    sandbox.write(".gitignore", "target\nruntime/\n");
     sandbox.cargo("generate-lockfile").succeeds();
+    sandbox.commit();
     let originals = ["Cargo.toml", "Cargo.lock"].map(|file| (file, sandbox.read(file)));
 
     assert_lacks(&sandbox.flyball("adopt").succeeds().stderr, "warning");
     assert_lacks(&sandbox.read("Cargo.toml"), "path = \"/");
+    let changed = sandbox.git("status --short").succeeds().stdout;
+    assert_eq!(changed, " M Cargo.lock\n M Cargo.toml\n");
+    let lines = sandbox.git("diff --numstat Cargo.toml").succeeds().stdout;
+    assert_eq!(lines, "13\t0\tCargo.toml\n");
     sandbox.commit();
-    sandbox.git("clone . ../clone").succeeds();
-    fs::remove_dir_all(sandbox.project.join(".flyball")).unwrap();
-    let clone = sandbox.project.with_file_name("clone");
 
-    let printed = sandbox.cargo("run --locked").current_dir(&clone).succeeds();
-    assert_eq!(printed.stdout, "flyball\n");
-    assert_lacks(&printed.stderr, "warning");
+    let clone = sandbox.fresh_clone();
+    assert_has(&clone.cargo("tree").fails().stderr, ".flyball/");
+    clone.flyball("fetch --locked").succeeds();
+    assert_has(
+        &clone.cargo("tree --locked").succeeds().stdout,
+        ".flyball/tokio)",
+    );
+    assert_eq!(clone.git("status --short").succeeds().stdout, "");
+    assert_lacks(&clone.flyball("tree").succeeds().stderr, "Generated");
+
+    clone.flyball("revert").succeeds();
+    for (file, original) in originals {
+        assert_eq!(clone.read(file), original);
+    }
+    assert!(!clone.project.join(".flyball").exists());
+}
+
+#[test]
+fn a_generated_directory_follows_the_commit_that_is_checked_out() {
+    let sandbox = alone(TOKIO);
+    sandbox.cargo("generate-lockfile").succeeds();
+    sandbox.flyball("adopt").succeeds();
+    sandbox.commit();
+    for args in ["revert", "update tokio --precise 1.48.0", "adopt"] {
+        sandbox.flyball(args).succeeds();
+    }
+    sandbox.git("checkout .").succeeds();
+
+    assert_has(&sandbox.cargo("tree").fails().stderr, "1.48.0");
+    sandbox.flyball("fetch").succeeds();
+    assert_lacks(&sandbox.cargo("tree --locked").succeeds().stdout, "1.48.0");
+}
+
+#[test]
+fn another_flyball_than_the_locked_one_is_not_generated_until_it_is_adopted() {
+    let sandbox = alone(TOKIO);
+    sandbox.flyball("adopt").succeeds();
+    let lock = sandbox.read("Cargo.lock");
+    sandbox.write("Cargo.lock", &lock.replace("+bundled.", "+bundled.other"));
+    fs::remove_dir_all(sandbox.project.join(".flyball")).unwrap();
+
+    sandbox.assert_refuses("fetch", "+bundled.other", "`cargo flyball adopt`");
+    sandbox.flyball("adopt").succeeds();
+    assert_eq!(sandbox.read("Cargo.lock"), lock);
+}
+
+#[test]
+fn a_vendored_adoption_is_whole_in_a_clone_and_stays_vendored() {
+    let sandbox = alone(TOKIO);
+    // Tokio has a directory of this name.
+    sandbox.write(".gitignore", "runtime/\n");
+    assert_lacks(
+        &sandbox.flyball("adopt --vendor").succeeds().stderr,
+        "warning",
+    );
+    sandbox.commit();
     assert_eq!(
-        sandbox.flyball("run").current_dir(&clone).succeeds().stdout,
-        "flyball\n"
+        sandbox.git("status --short --ignored").succeeds().stdout,
+        ""
     );
 
-    sandbox.flyball("revert").current_dir(&clone).succeeds();
-    for (file, original) in originals {
-        assert_eq!(sandbox.read(&format!("../clone/{file}")), original);
+    let clone = sandbox.fresh_clone();
+    assert_has(
+        &clone.cargo("tree --locked").succeeds().stdout,
+        ".flyball/tokio)",
+    );
+    for args in ["revert", "adopt", "adopt"] {
+        clone.flyball(args).succeeds();
     }
-    assert!(!clone.join(".flyball").exists());
+    assert_eq!(clone.git("status --short --ignored").succeeds().stdout, "");
 }
 
 #[test]
@@ -143,7 +200,7 @@ fn a_directory_that_git_would_leave_out_of_a_clone_is_pointed_out() {
     sandbox.write(".gitignore", ".*\n");
     sandbox.commit();
     assert_has(
-        &sandbox.flyball("adopt").succeeds().stderr,
+        &sandbox.flyball("adopt --vendor").succeeds().stderr,
         "warning: Git ignores .flyball/",
     );
 }

@@ -20,11 +20,31 @@ fn no_tokio() {
 }
 
 #[test]
-fn an_old_tokio_that_the_manifest_insists_on() {
-    for version in ["0.2.25", "1.38.2"] {
-        let cause = format!("tokio {version} is not supported: Flyball needs tokio ^1.");
-        alone(&format!("tokio = \"={version}\"")).assert_refused(&cause, "raise that requirement");
+fn an_old_tokio_that_a_manifest_insists_on() {
+    for (requirement, series) in [("=0.2.25", "0.2.25"), ("~1.43", "1.43.")] {
+        let sandbox = alone(&format!("tokio = '{requirement}'"));
+        let fix = format!("my project/Cargo.toml, change tokio's \"{requirement}\" to \"1\"");
+        sandbox.assert_refused(&format!("tokio {series}"), &fix);
     }
+}
+
+#[test]
+fn an_old_tokio_that_the_workspace_insists_on_is_raised_there() {
+    let sandbox = alone("tokio.workspace = true");
+    let root = "[workspace]\nmembers = ['my project']\ndependencies.tokio = '~1.43'\n";
+    sandbox.write("../Cargo.toml", root);
+    let manifest = sandbox.project.with_file_name("Cargo.toml");
+    let fix = format!(
+        "in {}, change tokio's \"~1.43\" to \"1\", or to \"~1.53\"",
+        manifest.display()
+    );
+    sandbox.assert_refused("is not supported: Flyball needs tokio ^1.", &fix);
+
+    sandbox.write("../Cargo.toml", &root.replace("~1.43", "~1.53"));
+    assert_has(
+        &sandbox.flyball("tree").succeeds().stdout,
+        "real-tokio v1.53.",
+    );
 }
 
 #[test]
@@ -39,33 +59,6 @@ fn an_old_tokio_beside_a_supported_one_is_pointed_out() {
 }
 
 #[test]
-fn a_tokio_that_is_patched_or_not_the_published_one() {
-    let fork = |dependencies: &str| {
-        let sandbox = alone(dependencies);
-        sandbox.write(
-            "fork/Cargo.toml",
-            "[package]\nname = \"tokio\"\nversion = \"1.99.0\"\n",
-        );
-        sandbox.write("fork/src/lib.rs", "");
-        sandbox
-    };
-    let patch = "[patch.crates-io]\ntokio.path = \"fork\"\n";
-    fork(&format!("{TOKIO}\n{patch}")).assert_refused("already patched in", "remove that entry");
-
-    let configured = fork(TOKIO);
-    let args = "run --config patch.crates-io.tokio.path='fork'";
-    configured.assert_refuses(args, "already patched in a `--config`", "remove that entry");
-    configured.write(".cargo/config.toml", patch);
-    configured.assert_refused(".cargo/config.toml", "remove that entry");
-
-    let replaced = fork(&format!(
-        "{TOKIO}\n[replace]\n\"tokio:1.99.0\".path = \"fork\""
-    ));
-    replaced.assert_refused("[replace]", "[patch.crates-io]");
-    fork("tokio.path = \"fork\"").assert_refused("tokio 1.99.0 from a path", "a published release");
-}
-
-#[test]
 fn unknown_commands_and_options() {
     let sandbox = alone(TOKIO);
     sandbox.assert_refuses("ran", "`ran` is not a command", "--help");
@@ -75,6 +68,7 @@ fn unknown_commands_and_options() {
         "--help",
     );
     sandbox.assert_refuses("install mini-redis", "source is at hand", "install --path");
+    sandbox.assert_refuses("add flyball", "only published crates", "write `flyball = ");
     sandbox.assert_refuses("adopt --locked", "Cargo.lock", "leave out `--locked`");
     assert_has(&sandbox.flyball("--help").succeeds().stdout, "revert");
     assert_has(

@@ -5,10 +5,13 @@
 
 mod adopt;
 mod bad_input;
+mod forks;
 mod forward;
 mod in_place;
 mod observe;
 mod one_copy;
+mod readme;
+mod released;
 mod resolve;
 mod sandbox;
 mod settings;

@@ -1,26 +1,10 @@
 //! Projects that depend on Flyball's crates themselves.
 
-use std::path::{Path, PathBuf};
-
-use crate::sandbox::{Run, Sandbox, TOKIO, assert_has, assert_lacks, manifest};
+use crate::sandbox::{
+    PRINT_GROUP, Run, Sandbox, TOKIO, assert_has, assert_lacks, manifest, renamed_tokio, sibling,
+};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
-
-/// Prints the group of a task that the library spawns. With two runtimes there would be none.
-const PRINT_GROUP: &str = r#"
-fn main() {
-    let runtime = tokio::runtime::Runtime::new().unwrap();
-    let name = runtime.block_on(async {
-        let work = library::in_a_task(|| flyball::Group::current().name().to_owned());
-        flyball::Group::builder("batch").build().spawn(work).await.unwrap()
-    });
-    println!("{name}");
-}
-"#;
-
-fn sibling(directory: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name(directory)
-}
 
 #[track_caller]
 fn assert_its_group_governs_the_library(name: &str, dependencies: &str) {
@@ -64,17 +48,13 @@ fn flyball_by_version() {
 
 #[test]
 fn flyball_tokio_by_version() {
-    let renamed = TOKIO.replace(
-        "version = \"1\"",
-        &format!("package = \"flyball-tokio\", version = \"{VERSION}\""),
-    );
+    let renamed = renamed_tokio(&format!("version = \"{VERSION}\""));
     assert_its_group_governs_the_library("renamed", &format!("{renamed}\nflyball = \"{VERSION}\""));
 }
 
 #[test]
 fn flyball_and_flyball_tokio_by_path() {
-    let source = format!("package = \"flyball-tokio\", path = {:?}", sibling("tokio"));
-    let renamed = TOKIO.replace("version = \"1\"", &source);
+    let renamed = renamed_tokio(&format!("path = {:?}", sibling("tokio")));
     let dependencies = format!("{renamed}\nflyball.path = {:?}", sibling("flyball"));
     assert_its_group_governs_the_library("by-path", &dependencies);
 }
@@ -97,7 +77,7 @@ fn flyball_by_git_keeps_its_branch_and_locked_commit() {
     repository.git("checkout -b fix/one").succeeds();
     let commit = repository.git("rev-parse --short=8 HEAD").succeeds().stdout;
 
-    let url = format!("file://{}", repository.project.display()).replace(' ', "%20");
+    let url = repository.url();
     let sandbox = Sandbox::new(
         "by-git",
         &format!("flyball = {{ git = {url:?}, branch = \"fix/one\" }}"),

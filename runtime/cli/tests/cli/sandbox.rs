@@ -4,12 +4,15 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::rc::Rc;
 
 use tempfile::TempDir;
 use walkdir::WalkDir;
 
-/// The same features everywhere, so that one build of tokio serves every test.
-pub const TOKIO: &str = r#"tokio = { version = "1", features = ["rt-multi-thread", "time"] }"#;
+/// The same features everywhere, so that one build of tokio serves every test. The version stops at
+/// the workspace's, so that a new release of tokio changes no result.
+pub const TOKIO: &str =
+    r#"tokio = { version = "1, <=1.54.2", features = ["rt-multi-thread", "time"] }"#;
 
 /// A library that knows nothing of Flyball.
 const LIBRARY: &str = r#"
@@ -31,9 +34,21 @@ fn main() {
 }
 "#;
 
+/// Prints the group of a task that the library spawns. With two runtimes there would be none.
+pub const PRINT_GROUP: &str = r#"
+fn main() {
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let name = runtime.block_on(async {
+        let work = library::in_a_task(|| flyball::Group::current().name().to_owned());
+        flyball::Group::builder("batch").build().spawn(work).await.unwrap()
+    });
+    println!("{name}");
+}
+"#;
+
 /// Holds the project, and beside it the library that it depends on. Every path has a space in it.
 pub struct Sandbox {
-    _directory: TempDir,
+    _directory: Rc<TempDir>,
     pub project: PathBuf,
 }
 
@@ -64,7 +79,7 @@ impl Sandbox {
         let project = directory.path().canonicalize().unwrap().join("my project");
         fs::create_dir(&project).unwrap();
         Self {
-            _directory: directory,
+            _directory: Rc::new(directory),
             project,
         }
     }
@@ -118,6 +133,20 @@ impl Sandbox {
         }
     }
 
+    /// A clone of what has been committed, beside the project, so that it finds the library.
+    pub fn fresh_clone(&self) -> Self {
+        self.git("clone . ../clone").succeeds();
+        Self {
+            _directory: Rc::clone(&self._directory),
+            project: self.project.with_file_name("clone"),
+        }
+    }
+
+    /// The project as a Git URL.
+    pub fn url(&self) -> String {
+        format!("file://{}", self.project.display()).replace(' ', "%20")
+    }
+
     /// Both kinds of command stop with one message, which has a cause and a fix.
     #[track_caller]
     pub fn assert_refused(&self, cause: &str, fix: &str) {
@@ -159,6 +188,17 @@ pub fn alone(dependencies: &str) -> Sandbox {
     sandbox.write("Cargo.toml", &manifest("alone", dependencies));
     sandbox.write("src/main.rs", "fn main() {}");
     sandbox
+}
+
+/// [`TOKIO`] on the rename route, with `source` in place of the version.
+pub fn renamed_tokio(source: &str) -> String {
+    let (_, features) = TOKIO.split_once("features").unwrap();
+    format!("tokio = {{ package = \"flyball-tokio\", {source}, features{features}")
+}
+
+/// The directory of one of the runtime's crates.
+pub fn sibling(directory: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name(directory)
 }
 
 pub fn manifest(name: &str, dependencies: &str) -> String {

@@ -29,7 +29,11 @@ fn a_build_for_loom_stays_on_tokio_and_says_so() {
 
 #[test]
 fn a_build_for_wasm_gets_only_the_features_that_it_asks_for() {
-    let sandbox = alone("tokio = { version = '1', features = ['rt', 'sync'] }");
+    let sandbox = alone(
+        &TOKIO
+            .replace("rt-multi-thread", "rt")
+            .replace("time", "sync"),
+    );
     let tree = "tree --target wasm32-unknown-unknown --format {p}:{f}";
     let assert_bare = |tree: &str| {
         let real = tree.lines().rfind(|line| line.contains("tokio v")).unwrap();

@@ -41,23 +41,17 @@ fn an_offline_build_works_after_the_command_that_the_message_gives() {
 }
 
 #[test]
-fn a_later_tokio_draws_a_warning_and_its_new_runtime_items_are_left_out() {
-    let sandbox = Sandbox::new("later", TOKIO);
+fn a_fresh_clone_of_an_adopted_project_is_generated_from_its_vendored_sources() {
+    let sandbox = alone(TOKIO);
+    sandbox.flyball("adopt").succeeds();
     use_vendored(&sandbox, &mut sandbox.flyball("vendor"));
+    std::fs::remove_dir_all(sandbox.project.join(".flyball")).unwrap();
 
-    // Makes the vendored release one from the future.
-    let mut manifest: toml_edit::DocumentMut =
-        sandbox.read("vendor/tokio/Cargo.toml").parse().unwrap();
-    manifest["package"]["version"] = toml_edit::value("1.999.0");
-    sandbox.write("vendor/tokio/Cargo.toml", &manifest.to_string());
-    sandbox.write("vendor/tokio/.cargo-checksum.json", r#"{"files":{}}"#);
-    let additions = "pub use task::yield_now as novelty;\npub fn harmless() {}\n";
-    sandbox.append("vendor/tokio/src/lib.rs", additions);
-    std::fs::remove_file(sandbox.project.join("Cargo.lock")).unwrap();
-
-    sandbox.append("src/main.rs", "pub use tokio::{harmless, novelty};");
-    let stderr = sandbox.flyball("check").fails().stderr;
-    assert_has(&stderr, "warning: tokio 1.999.0 is newer than");
-    assert_has(&stderr, "no `novelty` in the root");
-    assert_has(&stderr, "(bin \"later\") due to 1 previous error");
+    let empty_home = tempfile::tempdir().unwrap();
+    for mut command in [
+        sandbox.flyball("fetch --frozen"),
+        sandbox.cargo("tree --frozen"),
+    ] {
+        command.env("CARGO_HOME", empty_home.path()).succeeds();
+    }
 }
