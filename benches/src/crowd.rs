@@ -14,9 +14,12 @@ const START_CHECK_INTERVAL: Duration = Duration::from_millis(1);
 pub struct Crowd {
     /// How many tasks are runnable at once.
     pub tasks: usize,
-    /// How many Flyball groups they are dealt into, if any. Tokio has no groups.
-    pub groups: Option<usize>,
+    /// The Flyball groups whose leaves they are dealt into, if any. Tokio has no groups.
+    pub groups: Option<Groups>,
 }
+
+/// The shape of a tree of groups: how many children each has, level by level from the top.
+pub type Groups = &'static [usize];
 
 /// What a crowd did while it was watched.
 #[derive(Clone, Copy, Debug)]

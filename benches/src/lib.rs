@@ -8,7 +8,7 @@ mod round;
 mod runtimes;
 mod workload;
 
-pub use crowd::{Crowd, CrowdPolls};
+pub use crowd::{Crowd, CrowdPolls, Groups};
 pub use round::{ROUND_SIZES, Regulator, RoundCost, Rounds};
 pub use runtimes::{Flavor, Probes, Runner, Runtime, Usage};
 pub use workload::Workload;

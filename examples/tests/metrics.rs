@@ -70,3 +70,28 @@ fn a_name_stays_text_in_its_label() {
         assert_has_line(&page, &line);
     }
 }
+
+#[test]
+fn nested_groups_name_their_parent_and_a_parent_has_its_subtrees_sums() {
+    let mut builder = Builder::new_current_thread();
+    let runtime = builder.name("main").start_paused(true).build().unwrap();
+    let tenant = Group::builder("acme").limit(2.0).build();
+    let batch = Group::builder("batch").parent(&tenant).build();
+    for group in [Group::builder("mail").parent(&batch).build(), batch] {
+        let work = async { time::consume(Duration::from_millis(5)) };
+        let task = group.spawn_on(work, runtime.handle());
+        runtime.block_on(task).unwrap();
+    }
+    let recorder = PrometheusBuilder::new().build_recorder();
+    metrics::with_local_recorder(&recorder, || runtime.handle().snapshot().record_metrics());
+    let page = recorder.handle().render();
+    for line in [
+        r#"flyball_group_poll_seconds{runtime="main",group="mail",parent="acme/batch"} 0.005"#,
+        r#"flyball_group_poll_seconds{runtime="main",group="acme"} 0"#,
+        r#"flyball_group_subtree_poll_seconds{runtime="main",group="acme"} 0.01"#,
+        r#"flyball_group_limited_seconds{runtime="main",group="acme"} 0.01"#,
+        r#"flyball_group_limit_cores{runtime="main",group="acme"} 2"#,
+    ] {
+        assert_has_line(&page, line);
+    }
+}

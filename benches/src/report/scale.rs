@@ -1,17 +1,20 @@
 //! The cost of a poll among very many tasks or groups.
 
 use anyhow::Result;
-use flyball_benches::{Crowd, Runtime};
+use flyball_benches::{Crowd, Groups, Runtime};
 
 use crate::Selection;
 use crate::markdown::{figure, print_header, print_row};
 use crate::samples::Samples;
 
 const PAIRS: usize = 5;
-const CROWDS: [(&str, usize, Option<usize>); 3] = [
+const CROWDS: [(&str, usize, Option<Groups>); 6] = [
     ("100,000 tasks", 100_000, None),
-    ("1,000 tasks in 1,000 groups", 1_000, Some(1_000)),
-    ("100,000 tasks in 1,000 groups", 100_000, Some(1_000)),
+    ("64 tasks in 8 groups", 64, Some(&[8])),
+    ("the same, on three levels", 64, Some(&[2, 2, 2])),
+    ("1,000 tasks in 1,000 groups", 1_000, Some(&[1_000])),
+    ("the same, on three levels", 1_000, Some(&[10, 10, 10])),
+    ("100,000 tasks in 1,000 groups", 100_000, Some(&[1_000])),
 ];
 
 pub fn report(selection: &Selection) -> Result<()> {

@@ -11,7 +11,7 @@ pub use tokio_api::start;
 
 /// Tokio has no groups, so it runs the same tasks without them.
 fn spawn_in_groups<F: Spawnable>(
-    _groups: usize,
+    _groups: crate::Groups,
     tasks: impl Iterator<Item = F>,
 ) -> Vec<api::task::JoinHandle<F::Output>> {
     tasks.map(api::spawn).collect()

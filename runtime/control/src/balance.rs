@@ -14,13 +14,18 @@ use std::collections::BTreeMap;
 use crate::Nanos;
 use crate::tuning::{BOOST_RANGE, CATCH_UP, MOVES_PER_WORKER, WORTHWHILE};
 
-/// One group's work on one worker.
-#[derive(Clone, Debug)]
+/// Added to a group's index, this stands for the group with all its descendants.
+pub const BRANCH: usize = 1 << (usize::BITS - 1);
+
+/// One group's work on one worker. A branch has no tasks of its own.
+#[derive(Clone, Debug, Default)]
 pub struct LaneLoad {
     /// The worker.
     pub worker: usize,
-    /// The group's lane.
+    /// The group's lane, or its [`BRANCH`].
     pub lane: usize,
+    /// The index of the group among whose members it competes.
+    pub parent: Option<usize>,
     /// The group's weight.
     pub weight: f64,
     /// The group's limit, in cores.
@@ -66,7 +71,7 @@ pub struct Move {
 pub struct Plan {
     /// The moves.
     pub moves: Vec<Move>,
-    /// The factor on each group's weight after the moves, by worker and lane.
+    /// The factor on each group's weight after the moves, by worker and by lane or branch.
     pub boosts: BTreeMap<(usize, usize), f64>,
 }
 
@@ -103,40 +108,76 @@ struct Parcel {
     rate: Rate,
 }
 
+/// The lanes and branches of all workers.
+struct Groups<'a> {
+    loads: BTreeMap<usize, Vec<&'a LaneLoad>>,
+    members: BTreeMap<Option<usize>, Vec<usize>>,
+}
+
+impl<'a> Groups<'a> {
+    fn new(lanes: &'a [LaneLoad]) -> Self {
+        let (mut loads, mut members) = (BTreeMap::new(), BTreeMap::new());
+        for lane in lanes {
+            loads.entry(lane.lane).or_insert_with(Vec::new).push(lane);
+        }
+        for (&node, lanes) in &loads {
+            (members.entry(lanes[0].parent).or_insert_with(Vec::new)).push(node);
+        }
+        Self { loads, members }
+    }
+
+    /// The claims of those members of `parent` that have work.
+    fn claims(&self, parent: Option<usize>) -> Vec<Claim<usize>> {
+        let claim = |&key: &usize| {
+            let lanes = &self.loads[&key];
+            let usable: f64 = match key & BRANCH {
+                0 => lanes.iter().map(|lane| lane.runnable as f64).sum(),
+                _ => (self.claims(Some(key & !BRANCH)).iter().map(|it| it.cap)).sum(),
+            };
+            (usable > 0.0).then(|| Claim {
+                key,
+                weight: lanes[0].weight,
+                cap: usable.min(lanes[0].limit.unwrap_or(f64::INFINITY)),
+                time: lanes.iter().map(|lane| lane.time).sum(),
+            })
+        };
+        let members = self.members.get(&parent).into_iter().flatten();
+        members.filter_map(claim).collect()
+    }
+
+    /// A lane, and the branches above it.
+    fn lineage(&self, lane: usize) -> impl Iterator<Item = usize> {
+        std::iter::successors(Some(lane), |node| {
+            Some(self.loads[node][0].parent? | BRANCH)
+        })
+    }
+}
+
 impl Balancer {
     /// Runs the loop once. `reserved` is the fraction of each worker that periodic tasks have.
     pub fn plan(&mut self, reserved: &[f64], lanes: &[LaneLoad]) -> Plan {
-        let mut by_group: BTreeMap<usize, Vec<&LaneLoad>> = BTreeMap::new();
-        for lane in lanes {
-            by_group.entry(lane.lane).or_default().push(lane);
-        }
-        by_group.retain(|_, lanes| lanes.iter().any(|lane| lane.runnable > 0));
-        let claims: Vec<_> = by_group
-            .iter()
-            .map(|(&key, lanes)| {
-                let runnable = lanes.iter().map(|lane| lane.runnable as f64).sum::<f64>();
-                let cap = runnable.min(lanes[0].limit.unwrap_or(f64::INFINITY));
-                let time = lanes.iter().map(|lane| lane.time).sum();
-                Claim {
-                    key,
-                    weight: lanes[0].weight,
-                    cap,
-                    time,
-                }
-            })
-            .collect();
+        let groups = Groups::new(lanes);
         let capacity = reserved
             .iter()
             .map(|reserved| (1.0 - reserved).max(WORTHWHILE))
             .sum();
         let before = std::mem::take(self);
-        let rates = regulate(&claims, capacity, &before.groups, &mut self.groups);
 
-        let mut parcels = Vec::new();
-        let mut entitled = BTreeMap::new();
-        for ((&lane, lanes), rate) in by_group.iter().zip(rates) {
-            entitled.insert(lane, rate.entitled);
-            self.parcel_out(lanes, rate, &before.tasks, &mut parcels);
+        let (mut parcels, mut entitled) = (Vec::new(), BTreeMap::new());
+        let mut undivided = vec![(None, capacity, 1.0)];
+        while let Some((parent, capacity, correction)) = undivided.pop() {
+            let claims = groups.claims(parent);
+            let rates = regulate(&claims, capacity, &before.groups, &mut self.groups);
+            for (Claim { key, .. }, mut rate) in claims.into_iter().zip(rates) {
+                rate.wanted *= correction;
+                entitled.insert(key, rate.entitled);
+                if key & BRANCH == 0 {
+                    self.parcel_out(&groups.loads[&key], rate, &before.tasks, &mut parcels);
+                } else {
+                    let correction = rate.wanted / rate.entitled;
+                    undivided.push((Some(key & !BRANCH), rate.entitled, correction));
+                }
+            }
         }
         level(reserved, &mut parcels);
 
@@ -151,8 +192,10 @@ impl Balancer {
         } in parcels
         {
             if count > 0 {
-                *plan.boosts.entry((worker, lane)).or_default() +=
-                    rate.wanted * count as f64 / entitled[&lane];
+                for node in groups.lineage(lane) {
+                    *plan.boosts.entry((worker, node)).or_default() +=
+                        rate.wanted * count as f64 / entitled[&node];
+                }
                 if origin != worker {
                     plan.moves.push(Move {
                         from: origin,

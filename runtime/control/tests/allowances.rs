@@ -59,6 +59,7 @@ fn lane(lane: usize, tasks: usize, time: Nanos) -> LaneLoad {
     LaneLoad {
         worker: 0,
         lane,
+        parent: None,
         weight: 1.0,
         limit: None,
         time,

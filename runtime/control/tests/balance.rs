@@ -65,6 +65,7 @@ impl Machine {
         LaneLoad {
             worker,
             lane,
+            parent: None,
             weight: self.group_weights[lane],
             limit: None,
             time: self.lane_time[worker][lane] as u64,

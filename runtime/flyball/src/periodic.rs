@@ -9,14 +9,12 @@ use flyball_control::scheduler::Reservation;
 use flyball_control::{Nanos, OutOfRange, nanos};
 
 use crate::executor::Executor;
+use crate::group::{GroupState, ROUNDING};
 use crate::raw::{Extra, Info, PeriodicState};
 use crate::sys::clock::Clock;
 use crate::sys::mutex::Mutex;
 use crate::time::{self, Instant};
 use crate::{DeadlineStats, Handle, JoinHandle};
-
-/// Admission forgives this much of a worker, since periods are rounded to nanoseconds.
-const ROUNDING: f64 = 1e-6;
 
 /// Builds a periodic task.
 ///
@@ -64,6 +62,15 @@ pub enum PeriodicError {
         /// The largest fraction that any worker has free.
         free: f64,
     },
+    /// Its group is inside one whose limit has no room for its work.
+    OverLimit {
+        /// The name of the group that has the limit.
+        group: String,
+        /// The cores that the task needs: its work over its period.
+        needed: f64,
+        /// The part of the limit that periodic tasks have not yet reserved.
+        free: f64,
+    },
 }
 
 impl fmt::Display for PeriodicError {
@@ -75,6 +82,14 @@ impl fmt::Display for PeriodicError {
                 "the task needs {:.2}% of a worker, but it must be at most {:.2}% to keep periodic work within 100%",
                 needed * 100.0,
                 free * 100.0
+            ),
+            Self::OverLimit {
+                group,
+                needed,
+                free,
+            } => write!(
+                f,
+                "the task needs {needed:.4} cores, but the limit of group {group:?} has only {free:.4} that are not reserved"
             ),
         }
     }
@@ -140,7 +155,8 @@ impl Periodic {
     /// # Errors
     ///
     /// Refuses a zero period or deadline, work that is longer than the deadline, and work that
-    /// would take every worker's periodic tasks past 100%.
+    /// would take every worker's periodic tasks past 100%, or those inside an ancestor of its group
+    /// past that ancestor's limit.
     ///
     /// # Panics
     ///
@@ -220,6 +236,7 @@ impl Periodic {
 /// A periodic task's place on a worker, which it gives up when it ends.
 struct Admission {
     shared: Arc<Executor>,
+    group: Arc<GroupState>,
     worker: usize,
     demand: f64,
 }
@@ -227,7 +244,16 @@ struct Admission {
 impl Admission {
     /// Chooses the worker with the most room, which leaves each the most slack.
     fn new(shared: &Arc<Executor>, demand: f64) -> Result<Self, PeriodicError> {
+        let settings = shared.current_group();
+        let group = shared.groups.state(settings.index, Some(&settings));
         let mut loads = shared.periodic_loads.lock();
+        if let Some((name, free)) = group.refuses(demand).filter(|_| demand > 0.0) {
+            return Err(PeriodicError::OverLimit {
+                group: name.to_owned(),
+                needed: demand,
+                free,
+            });
+        }
         let emptiest = loads.iter_mut().enumerate().min_by(|(_, a), (_, b)| {
             a.declared
                 .total_cmp(&b.declared)
@@ -242,8 +268,10 @@ impl Admission {
         }
         load.declared += demand;
         load.tasks += 1;
+        group.reserve(demand);
         Ok(Self {
             shared: Arc::clone(shared),
+            group,
             worker,
             demand,
         })
@@ -252,6 +280,7 @@ impl Admission {
 
 impl Drop for Admission {
     fn drop(&mut self) {
+        self.group.reserve(-self.demand);
         let load = &mut self.shared.periodic_loads.lock()[self.worker];
         load.tasks -= 1;
         load.declared = if load.tasks == 0 {

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::grid::{Grid, largest_first, or_dash, percent, time};
-use super::reading::{Reading, Runtime};
+use super::reading::{Group, Nanos, Reading, Runtime};
 use super::stacks::{self, Sample};
 
 const NANOS_PER_SECOND: f64 = 1e9;
@@ -82,34 +82,39 @@ impl Dashboard {
         Grid::new(["busy", "round", "set point", "stalls", "worker"], rows)
     }
 
+    /// Each group is followed by its children, and includes them in its figures.
     fn groups(&self) -> Grid {
         let mut rows = Vec::new();
         for runtime in &self.now.runtimes {
             let before = self.earlier(runtime).into_iter().flat_map(|it| &it.groups);
-            let before: HashMap<_, _> = before.map(|it| (it.id, it.polls.time)).collect();
-            for group in &runtime.groups {
-                let used = group
-                    .polls
-                    .time
-                    .saturating_sub(before.get(&group.id).copied().unwrap_or(0));
-                let row = [
-                    percent(self.rate(used)),
-                    or_dash(group.set_point.map(percent)),
+            let before: HashMap<_, _> = before.map(|it| (it.id, it)).collect();
+            let rise = |group: &Group, count: fn(&Group) -> Nanos| {
+                count(group).saturating_sub(before.get(&group.id).map_or(0, |it| count(it)))
+            };
+            let used = |group: &Group| rise(group, |it| it.subtree.unwrap_or(it.own).polls.time);
+            for (depth, group) in as_tree(&runtime.groups, used) {
+                let sum = group.subtree.unwrap_or(group.own);
+                let limited = (group.limit.and(group.limited))
+                    .map(|_| self.rate(rise(group, |it| it.limited.unwrap_or(0))));
+                rows.push([
+                    percent(self.rate(used(group))),
+                    or_dash(sum.set_point.map(percent)),
                     group.weight.to_string(),
+                    or_dash(limited.map(percent)),
                     or_dash(group.limit.map(percent)),
-                    or_dash(group.limit.map(|_| time(group.held))),
-                    group.tasks.to_string(),
+                    or_dash((group.limit.is_some() || group.held > 0).then(|| time(group.held))),
+                    sum.tasks.to_string(),
                     or_dash(group.wake_p99.map(time)),
                     group.missed.to_string(),
-                    self.qualified(runtime, &group.name),
-                ];
-                rows.push((used, row));
+                    "  ".repeat(depth) + &self.qualified(runtime, &group.name),
+                ]);
             }
         }
         let headings = [
             "share",
             "set point",
             "weight",
+            "used",
             "limit",
             "held",
             "tasks",
@@ -117,7 +122,7 @@ impl Dashboard {
             "missed",
             "group",
         ];
-        Grid::new(headings, largest_first(rows))
+        Grid::new(headings, rows)
     }
 
     fn sources(&self) -> Grid {
@@ -175,6 +180,27 @@ impl Dashboard {
     }
 }
 
+/// Each group with its depth, after its parent, and among its siblings the busiest first.
+fn as_tree(groups: &[Group], used: impl Fn(&Group) -> Nanos) -> Vec<(usize, &Group)> {
+    let mut children: HashMap<_, Vec<_>> = HashMap::new();
+    for group in groups {
+        let siblings = children.entry(group.parent).or_default();
+        siblings.push((used(group), group));
+    }
+    let mut below = |parent, depth| {
+        let children = largest_first(children.remove(&parent).unwrap_or_default());
+        Vec::from_iter(children.map(|group| (depth, group)))
+            .into_iter()
+            .rev()
+    };
+    let (mut tree, mut stack) = (Vec::new(), Vec::from_iter(below(None, 0)));
+    while let Some((depth, group)) = stack.pop() {
+        tree.push((depth, group));
+        stack.extend(below(Some(group.id), depth + 1));
+    }
+    tree
+}
+
 #[cfg(test)]
 mod tests {
     use serde_json::json;
@@ -199,6 +225,34 @@ mod tests {
         let reading = json!({"pid": 7, "program": "app", "uptime": uptime, "runtimes": [runtime],
             "locations": Vec::from_iter((0..50).map(location)), "stalls": []});
         serde_json::from_value(reading).unwrap()
+    }
+
+    #[test]
+    fn children_follow_their_parent_and_a_limit_is_beside_what_it_counts() {
+        let polls = |tenths: u64| json!({"count": 1, "time": tenths * SECOND / 10, "longest": 5});
+        let group = |id: u64, name: &str, parent: Option<u64>, tenths| {
+            json!({"id": id, "name": name, "parent": parent, "weight": 1, "tasks": 1,
+                "polls": polls(tenths), "held": 0, "missed": 0})
+        };
+        let mut tenant = group(1, "tenant", None, 0);
+        tenant["subtree"] = json!({"tasks": 3, "polls": polls(9)});
+        (tenant["limit"], tenant["limited"]) = (json!(0.5), json!(SECOND * 49 / 100));
+        let children = [group(2, "quiet", Some(1), 2), group(3, "busy", Some(1), 7)];
+        let groups = [&[group(0, "default", None, 8), tenant][..], &children].concat();
+        let runtime = json!({"id": 1, "name": "1", "workers": [], "groups": groups});
+        let reading = json!({"pid": 7, "program": "app", "uptime": SECOND, "runtimes": [runtime],
+            "locations": [], "stalls": []});
+        let dashboard = Dashboard::new(serde_json::from_value(reading).unwrap());
+        assert_eq!(
+            dashboard.groups().lines(80, 9),
+            [
+                "share set point weight  used limit held tasks wake p99 missed group",
+                "90.0%         -      1 49.0% 50.0% 0 ns     3        -      0 tenant",
+                "70.0%         -      1     -     -    -     1        -      0   busy",
+                "20.0%         -      1     -     -    -     1        -      0   quiet",
+                "80.0%         -      1     -     -    -     1        -      0 default",
+            ]
+        );
     }
 
     #[test]

@@ -52,13 +52,24 @@ pub struct Group {
     pub id: u64,
     pub name: Text,
     pub weight: u32,
+    pub parent: Option<u64>,
     pub limit: Option<f64>,
-    pub tasks: u64,
-    pub polls: Polls,
-    pub set_point: Option<f64>,
+    /// The time that has counted against the limit. Older programs do not report it.
+    pub limited: Option<Nanos>,
+    #[serde(flatten)]
+    pub own: GroupSum,
+    /// With its descendants, if it has any.
+    pub subtree: Option<GroupSum>,
     pub wake_p99: Option<Nanos>,
     pub held: Nanos,
     pub missed: u64,
+}
+
+#[derive(Clone, Copy, Deserialize)]
+pub struct GroupSum {
+    pub tasks: u64,
+    pub polls: Polls,
+    pub set_point: Option<f64>,
 }
 
 #[derive(Clone, Deserialize)]

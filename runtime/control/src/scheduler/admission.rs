@@ -74,7 +74,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         lane.admit(task, weight, entry, self.spawned > FLOOD, now);
         if lane.held_since.is_none() {
             self.backlog += 1;
-            if lane.ticket.is_some() {
+            if lane.node.ticket.is_some() {
                 self.compete(index, now);
             }
         }

@@ -52,7 +52,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         let account = task.account();
         lane.note_slice(account, used, outcome, now);
         if running.is_in_round() {
-            lane.shared_time += used;
+            lane.node.shared_time += used;
             lane.tasks.charge(account, span(used));
             if !lane.tasks.splits_budgets && !is_cut_short {
                 account.left = account.left.min(0.0);
@@ -65,7 +65,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         }
         let wait_until = lane.meter(now);
         if running.is_in_round() {
-            self.charge_turn(span(used), span(used));
+            self.charge_turn(used, used);
         }
         if let Some(until) = wait_until {
             self.hold_lane(running.lane, until, running.is_in_round(), now);
@@ -99,9 +99,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         let mut left = None;
         match arrival {
             Some(arrival) if task.account().is_unfinished => {
-                self.current
-                    .iter_mut()
-                    .for_each(|it| it.account.drop_sliver());
+                self.groups.drop_slivers();
                 lane.tasks.requeue_preempted(task, pace, arrival, now)
             }
             Some(arrival) => lane.tasks.requeue(task, arrival, now),
@@ -197,8 +195,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         let account = task.account();
         if !reserved {
             account.debit(span(used));
-            lane.shared_time += used;
-            lane.arrears += span(used);
+            self.groups.charge_later(&mut lane.node, used);
         }
         lane.limit = lane.limit.or(lane.group.limit());
         lane.note_slice(account, used, outcome, now);

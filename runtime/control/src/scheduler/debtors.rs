@@ -138,7 +138,8 @@ mod tests {
     use proptest::prelude::*;
     use proptest::test_runner::{Config, RngSeed};
 
-    use super::super::{Account, Ticket};
+    use super::super::Account;
+    use super::super::tree::Ticket;
     use super::*;
 
     proptest! {
@@ -151,11 +152,11 @@ mod tests {
             for (lane, debt) in debts.into_iter().chain(pops).enumerate() {
                 if let Some(debt) = debt {
                     let account = Account { credit: -f64::from(debt), weight: 1.0, ..Account::default() };
-                    debtors.push(Ticket { lane, account }, 0.0);
+                    debtors.push(Ticket { node: lane, account }, 0.0);
                     model.insert((debt, lane));
                 } else {
                     prop_assert_eq!(debtors.first_cleared_at(), model.first().map(|it| f64::from(it.0)));
-                    prop_assert_eq!(debtors.pop(0.0).map(|it| it.lane), model.pop_first().map(|it| it.1));
+                    prop_assert_eq!(debtors.pop(0.0).map(|it| it.node), model.pop_first().map(|it| it.1));
                 }
             }
         }

@@ -1,6 +1,9 @@
 //! What the scheduler asks of the executor that hosts it, and is told by it.
 
+use std::sync::Arc;
+
 use super::account::Accounted;
+use super::limit::Meter;
 use super::reservation::Reservation;
 use crate::Nanos;
 
@@ -18,10 +21,16 @@ pub trait Task: Accounted {
 
 /// A group's settings, which may change at any time.
 pub trait Group {
-    /// The group's weight.
+    /// The lane's weight among its peers.
     fn weight(&self) -> f64;
 
-    /// The group's limit, in cores.
+    /// The group among whose members the lane competes, which is its own if that has children.
+    /// A change takes effect after the lane's next turn.
+    fn branch(&self) -> Option<&dyn SharedGroup> {
+        None
+    }
+
+    /// The tightest limit that binds the lane, in cores.
     fn limit(&self) -> Option<f64>;
 
     /// Passes poll time to the group's `Meter` and returns its answer, or `None` with no limit.
@@ -32,6 +41,30 @@ pub trait Group {
 
     /// Tells the group of a poll that was [relayed](super::Scheduler::relay).
     fn note_poll(&mut self, used: Nanos);
+}
+
+/// A group as all workers share it.
+pub trait SharedGroup: Send + Sync {
+    /// The index of its lane.
+    fn index(&self) -> usize;
+
+    /// Its weight among its parent's members.
+    fn weight(&self) -> u32;
+
+    /// Its own limit, in cores.
+    fn limit(&self) -> Option<f64>;
+
+    /// Its parent, which never changes.
+    fn parent(&self) -> Option<&dyn SharedGroup>;
+
+    /// Calls `visit` under the lock of its meter. A child's is taken before its parent's.
+    fn with_meter(&self, visit: &mut dyn FnMut(&mut Meter));
+
+    /// Whether it can still be given work. Its branch stays open meanwhile, and so keeps its counts.
+    fn has_handle(&self) -> bool;
+
+    /// Another handle to it.
+    fn share(&self) -> Arc<dyn SharedGroup>;
 }
 
 /// How a poll, or a slice of one, ended.

@@ -1,52 +1,17 @@
 //! One group's tasks on one worker.
 
-use super::account::{Account, Accounted, span};
+use super::account::{Account, span};
 use super::host::{Group, Outcome, Task};
 use super::level::{Entry, Level};
+use super::tree::Node;
 use crate::tuning::{BILLING_BATCH, HELD_SLACK, LONG_POLL, LONG_WAKE, MOST_INHERITANCES, PHASE};
-use crate::{Job, Nanos, Pace, Process, Psc};
-
-/// A lane's place among the groups.
-#[derive(Debug)]
-pub(super) struct Ticket {
-    pub(super) lane: usize,
-    pub(super) account: Account,
-}
-
-impl Process for Ticket {
-    fn id(&self) -> u64 {
-        self.lane as u64
-    }
-
-    fn weight(&self) -> f64 {
-        f64::from(self.account.weight)
-    }
-
-    fn job(&self) -> Option<Job> {
-        None
-    }
-}
-
-impl Accounted for Ticket {
-    #[inline]
-    fn account(&mut self) -> &mut Account {
-        &mut self.account
-    }
-}
+use crate::{Nanos, Pace, Psc};
 
 pub(super) struct Lane<T, Q, G> {
     pub(super) tasks: Level<T, Q>,
     pub(super) group: G,
-    /// Present while the lane is not competing: it has no work, or its limit holds it back.
-    pub(super) ticket: Option<Ticket>,
-    pub(super) has_competed: bool,
+    pub(super) node: Node,
     pub(super) budget: f32,
-    /// The balance loop's factor on the group's weight.
-    pub(super) boost: f64,
-    /// Poll time outside reservations.
-    pub(super) shared_time: Nanos,
-    /// Time that the ticket has yet to pay, for polls that outlasted their worker's turn.
-    pub(super) arrears: f64,
     /// The group's limit at its last turn or job.
     pub(super) limit: Option<f64>,
     /// Negative while time that the coming poll spent off the CPU is still to be taken off.
@@ -66,15 +31,8 @@ impl<T: Task, Q: Psc<T>, G: Group> Lane<T, Q, G> {
         Self {
             tasks,
             group,
-            ticket: Some(Ticket {
-                lane: index,
-                account: Account::default(),
-            }),
-            has_competed: false,
+            node: Node::new(index),
             budget: 0.0,
-            boost: 1.0,
-            shared_time: 0,
-            arrears: 0.0,
             limit: None,
             unbilled: 0,
             held_since: None,
@@ -86,7 +44,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Lane<T, Q, G> {
     }
 
     pub(super) fn weight(&self) -> f64 {
-        self.group.weight() * self.boost
+        self.group.weight() * self.node.boost
     }
 
     /// Counts and queues a task that has become runnable.

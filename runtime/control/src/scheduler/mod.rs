@@ -2,9 +2,10 @@
 //!
 //! This is the interface between the control crate and an executor. Applications do not need it.
 //!
-//! There are two levels of rounds. Groups compete by weight, always under the cascade. Within
-//! its *lane*, a group's tasks compete under the policies that the user chose. Periodic jobs run
-//! ahead of both on their reservations, and a limit takes a whole lane out of the competition.
+//! There are two kinds of rounds. Groups compete by weight with their siblings, always under the
+//! cascade. Within its *lane*, a group's tasks compete under the policies that the user chose.
+//! Periodic jobs run ahead of both on their reservations, and a limit takes a whole lane out
+//! of the competition.
 
 mod account;
 mod admission;
@@ -18,27 +19,29 @@ mod removal;
 mod reservation;
 mod stretch;
 mod survey;
+mod tree;
 mod turns;
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 
 pub use account::{Account, Accounted};
-pub use host::{Group, Outcome, Task};
+pub use host::{Group, Outcome, SharedGroup, Task};
 
-use lane::{Lane, Lanes, Ticket};
+use lane::{Lane, Lanes};
 pub use level::Entry;
 use level::Level;
-pub use limit::Meter;
+pub use limit::{Meter, bill};
 use reservation::Bookings;
 pub use reservation::Reservation;
 pub use stretch::Relay;
 use stretch::Stretch;
 pub use survey::LaneReport;
+use tree::Tree;
 
-use crate::policies::{Cascade, DeadlineFirst, EveryRound};
+use crate::policies::Cascade;
 use crate::tuning::{
-    LEAST_SHARE, LEAST_SLICE, LEAST_TURN, LONG_POLL, LONG_WAKE, LONGEST_WAIT_BEHIND_JOBS, SLICE,
+    LEAST_SHARE, LEAST_SLICE, LONG_POLL, LONG_WAKE, LONGEST_WAIT_BEHIND_JOBS, SLICE,
 };
 use crate::{Arrival, Bcc, Intervention, Nanos, Pace, Psc, Round};
 
@@ -72,9 +75,7 @@ pub struct Scheduler<T, Q, G> {
     worker: usize,
     target: Nanos,
     lanes: Lanes<T, Q, G>,
-    groups: Level<Ticket, DeadlineFirst<Ticket>>,
-    /// The lane whose turn it is.
-    current: Option<Ticket>,
+    groups: Tree,
     running: Running,
     is_running: bool,
     stretch: Stretch<T>,
@@ -105,20 +106,11 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     /// A scheduler with rounds of `target`. `jobs` orders periodic jobs, and `cascade` regulates
     /// the groups.
     pub fn new(worker: usize, target: Nanos, jobs: Q, cascade: Cascade) -> Self {
-        let queue = DeadlineFirst::default();
         Self {
             worker,
             target,
             lanes: Lanes(Vec::new()),
-            groups: Level::new(
-                worker,
-                target,
-                LEAST_TURN,
-                queue,
-                Box::new(cascade),
-                Box::new(EveryRound),
-            ),
-            current: None,
+            groups: Tree::new(worker, target, cascade),
             running: Running::default(),
             is_running: false,
             stretch: Stretch::default(),
@@ -141,7 +133,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
 
     /// Says, before any lane is open, that the executor can stop a poll.
     pub fn allow_preemption(&mut self) {
-        self.groups.is_preemptive = true;
+        self.groups.allow_preemption();
     }
 
     /// Makes room for a group's tasks, under the given policies.
@@ -164,8 +156,10 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             bcc,
             intervention,
         );
-        tasks.is_preemptive = self.groups.is_preemptive;
-        self.lanes.0[index] = Some(Box::new(Lane::new(index, tasks, group)));
+        tasks.is_preemptive = self.groups.is_preemptive();
+        let mut lane = Box::new(Lane::new(index, tasks, group));
+        self.groups.place(&mut lane.node, lane.group.branch());
+        self.lanes.0[index] = Some(lane);
     }
 
     /// The group of a lane, if that is open.
@@ -217,8 +211,8 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
                 .get(lane)
                 .and_then(|it| it.tasks.queue.slot_end());
             end = end.min(psc.unwrap_or(Nanos::MAX));
-            if let Some(ticket) = self.current.as_ref().filter(|_| self.groups.len() > 1) {
-                end = end.min(start.saturating_add(ticket.account.left as Nanos));
+            if let Some(left) = self.groups.left_among_rivals() {
+                end = end.min(start.saturating_add(left as Nanos));
             }
         }
         end.min(start.saturating_add(budget as Nanos))
@@ -278,11 +272,11 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     /// Takes the next task of the lane whose turn it is.
     #[inline(always)]
     fn pick_in_turn(&mut self, now: Nanos) -> Option<T> {
-        let index = self.current.as_ref()?.lane;
+        let index = self.groups.turn.as_ref()?.node;
         let lane = self.lanes.open(index);
         let mut task = lane.tasks.pick(now)?;
         if lane.tasks.ended.is_some() {
-            let is_alone = self.groups.len() == 1;
+            let is_alone = self.groups.is_uncontested();
             self.ended = lane.tasks.ended.take().filter(|_| is_alone).or(self.ended);
         }
         self.backlog -= 1;
@@ -312,7 +306,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
                 return Some(task);
             }
             // A lone lane keeps its turn through idle spells, which saves a queue trip each.
-            let is_alone = self.current.is_some() && self.groups.len() == 1;
+            let is_alone = self.groups.turn.is_some() && self.groups.is_uncontested();
             if is_alone || !self.pass_turn(now) {
                 break;
             }

@@ -15,7 +15,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         let lanes = &mut self.lanes.0;
         for (index, lane) in lanes.iter_mut().enumerate() {
             lane.take_if(|lane| {
-                lane.ticket.is_some()
+                lane.node.ticket.is_some()
                     && lane.held_since.is_none()
                     && retire(Self::report(index, lane, now))
             });
@@ -26,6 +26,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
                 .rposition(Option::is_some)
                 .map_or(0, |last| last + 1),
         );
+        (self.groups).prune(lanes.iter().flatten().map(|lane| &lane.node));
         lanes.iter().flatten().count()
     }
 
@@ -37,7 +38,6 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         }
         self.lanes.0.shrink_to_fit();
         self.groups.shrink();
-        self.groups.queue.shrink_to_fit();
         self.express.shrink_to_fit();
         self.held.shrink_to_fit();
     }

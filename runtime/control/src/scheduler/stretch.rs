@@ -56,13 +56,13 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         debug_assert!(self.is_running && self.stretch.until == 0);
         let lane = self.lanes.open(self.running.lane);
         let has_others = self.jobs_waiting + self.express.len() + self.arrivals.len() > 0
-            || self.groups.queue.has_woken();
+            || self.groups.has_woken();
         let is_plain =
             self.running.is_in_round() && !task.is_periodic() && lane.tasks.splits_budgets;
-        let Some(ticket) = self.current.as_ref().filter(|_| is_plain && !has_others) else {
+        let Some(left) = self.groups.left().filter(|_| is_plain && !has_others) else {
             return;
         };
-        let room = (ticket.account.left.min(LONG_POLL) as i64).min(BILLING_BATCH - lane.unbilled);
+        let room = (left.min(LONG_POLL) as i64).min(BILLING_BATCH - lane.unbilled);
         self.stretch.until = (now.saturating_add_signed(room))
             .min(lane.tasks.uncut_until(now))
             .min(self.next_release().unwrap_or(until))
@@ -168,10 +168,10 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         let stretch = std::mem::take(&mut self.stretch);
         if stretch.used > 0 {
             let lane = self.lanes.open(self.running.lane);
-            lane.shared_time += stretch.used;
+            lane.node.shared_time += stretch.used;
             lane.tasks.measure(span(stretch.used));
             lane.bill_later(stretch.used);
-            self.charge_turn(span(stretch.used), span(stretch.last_poll));
+            self.charge_turn(stretch.used, stretch.last_poll);
         }
         if let Some((task, entry)) = stretch.arrival {
             self.spawned += u32::from(entry == Entry::Spawned);

@@ -1,6 +1,7 @@
 //! What other workers, the balance loop and snapshots see of a scheduler.
 
-use super::{Group, Lane, Scheduler, Task, Ticket};
+use super::{Group, Lane, Scheduler, Task};
+use crate::balance::LaneLoad;
 use crate::{Nanos, Psc};
 
 /// The state of one group on one worker.
@@ -25,6 +26,23 @@ pub struct LaneReport<'a, G> {
     pub held_time: Nanos,
 }
 
+impl<G: Group> LaneReport<'_, G> {
+    /// What the balance loop needs to know of the lane, less its tasks one by one.
+    pub fn load(&self, worker: usize) -> LaneLoad {
+        LaneLoad {
+            worker,
+            lane: self.lane,
+            parent: self.group.branch().map(|branch| branch.index()),
+            weight: self.group.weight(),
+            limit: self.group.limit(),
+            time: self.shared_time,
+            runnable: if self.held { 0 } else { self.tasks },
+            task_weight: if self.held { 0.0 } else { self.task_weight },
+            tasks: Vec::new(),
+        }
+    }
+}
+
 impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     /// Reports on the open lanes from the index `first` on.
     pub fn lanes_from(&self, first: usize, now: Nanos) -> impl Iterator<Item = LaneReport<'_, G>> {
@@ -41,15 +59,12 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     /// The lanes that compete for the worker. The one whose turn it is comes last.
     pub fn competing_lanes(&mut self, now: Nanos) -> Vec<usize> {
         self.end_stretch();
-        let mut lanes = Vec::new();
-        let mut note = |ticket: &Ticket| {
-            lanes.push(ticket.lane);
-            false
-        };
-        self.groups
-            .extract(usize::MAX, &mut note, &mut Vec::new(), now);
-        lanes.extend(self.current.as_ref().map(|ticket| ticket.lane));
-        lanes
+        self.groups.competing_lanes(now)
+    }
+
+    /// What the balance loop needs to know of the groups that have children.
+    pub fn branch_loads(&self, worker: usize) -> impl Iterator<Item = LaneLoad> {
+        self.groups.branch_loads(worker)
     }
 
     pub(super) fn report(index: usize, lane: &Lane<T, Q, G>, now: Nanos) -> LaneReport<'_, G> {
@@ -62,7 +77,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             tasks: lane.tasks.len(),
             task_weight: lane.tasks.weight(),
             budget: lane.budget,
-            shared_time: lane.shared_time,
+            shared_time: lane.node.shared_time,
             held: lane.held_since.is_some(),
             held_time: lane.held_time + held_since.map_or(0, |since| now.saturating_sub(since)),
         }

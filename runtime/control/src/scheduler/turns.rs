@@ -2,7 +2,8 @@
 
 use std::cmp::Reverse;
 
-use super::{Entry, Group, Scheduler, Task, Ticket};
+use super::{Entry, Group, Scheduler, SharedGroup, Task};
+use crate::balance::BRANCH;
 use crate::tuning::HELD_SLACK;
 use crate::{Arrival, Nanos, Psc};
 
@@ -13,10 +14,12 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         self.held.peek().map(|&Reverse((at, _))| at)
     }
 
-    /// Scales a group's weight on this worker, until its lane next runs out of work.
-    pub fn set_boost(&mut self, lane: usize, boost: f64) {
-        if let Some(lane) = self.lanes.get(lane) {
-            lane.boost = boost;
+    /// Scales the weight of a lane or a branch on this worker, until it next runs out of work.
+    pub fn set_boost(&mut self, node: usize, boost: f64) {
+        if node & BRANCH != 0 {
+            self.groups.set_boost(node, boost);
+        } else if let Some(lane) = self.lanes.get(node) {
+            lane.node.boost = boost;
         }
     }
 
@@ -24,52 +27,40 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     #[inline(never)]
     pub(super) fn compete(&mut self, index: usize, now: Nanos) {
         let lane = self.lanes.open(index);
-        let Some(ticket) = lane.ticket.take() else {
-            return;
-        };
-        let entry = if lane.has_competed {
-            Entry::Woken
-        } else {
-            Entry::Spawned
-        };
-        lane.has_competed = true;
-        self.groups.admit(ticket, lane.weight(), entry, now);
+        let weight = lane.weight();
+        self.groups.place(&mut lane.node, lane.group.branch());
+        self.groups.compete(&mut lane.node, weight, now);
     }
 
-    /// Charges the current lane for polls that took `used` together.
+    /// Charges the lane whose turn it is for polls that took `used` together.
     #[inline]
-    pub(super) fn charge_turn(&mut self, used: f64, last_poll: f64) {
+    pub(super) fn charge_turn(&mut self, used: Nanos, last_poll: Nanos) {
         self.passed_over_since = None;
-        if let Some(ticket) = &mut self.current {
-            self.groups.charge(&mut ticket.account, used);
-            ticket.account.last_poll = last_poll as f32;
-        }
+        self.groups.charge(used, last_poll);
     }
 
     #[inline]
     pub(super) fn end_turn_if_due(&mut self, now: Nanos) {
-        let is_spent = |ticket: &Ticket| ticket.account.left <= 0.0;
-        if self.current.as_ref().is_some_and(is_spent) || self.groups.queue.has_woken() {
+        if self.groups.left().is_some_and(|left| left <= 0.0) || self.groups.has_woken() {
             self.end_turn(Arrival::Interrupted, now);
         }
     }
 
     #[inline(never)]
     pub(super) fn end_turn(&mut self, arrival: Arrival, now: Nanos) {
-        let Some(mut ticket) = self.current.take() else {
+        let Some(ticket) = self.groups.turn.take() else {
             return;
         };
-        let lane = self.lanes.open(ticket.lane);
-        ticket.account.since = now;
-        if lane.tasks.len() == 0 || lane.held_since.is_some() {
-            self.groups.leave(ticket.account.weight, now);
-            lane.ticket = Some(ticket);
-            if lane.tasks.len() == 0 {
-                lane.boost = 1.0;
-            }
-        } else {
-            self.groups.reweigh(&mut ticket.account, lane.weight());
-            self.groups.requeue(ticket, arrival, now);
+        let (index, lane) = (ticket.node, self.lanes.open(ticket.node));
+        let has_work = lane.tasks.len() > 0 && lane.held_since.is_none();
+        // Its group has had a first child.
+        let moves = lane.node.parent != lane.group.branch().map(SharedGroup::index);
+        let weight = (has_work && !moves).then(|| lane.weight());
+        (self.groups).end_turn(&mut lane.node, ticket, weight, arrival, now);
+        if lane.tasks.len() == 0 {
+            lane.node.boost = 1.0;
+        } else if has_work && moves {
+            self.compete(index, now);
         }
     }
 
@@ -78,26 +69,14 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     pub(super) fn pass_turn(&mut self, now: Nanos) -> bool {
         loop {
             self.end_turn(Arrival::Interrupted, now);
-            let Some(mut ticket) = self.groups.pick(now) else {
+            let Some((mut ticket, mut has_budget)) = self.groups.pick(&mut self.ended, now) else {
                 return false;
             };
-            let contended = self.groups.len() > 1;
-            self.ended = self
-                .groups
-                .ended
-                .take()
-                .filter(|_| contended)
-                .or(self.ended);
-
-            let index = ticket.lane;
-            let lane = self.lanes.open(index);
-            let arrears = std::mem::take(&mut lane.arrears);
-            ticket.account.debit(arrears);
-            ticket.account.woken = false;
+            let (index, lane) = (ticket.node, self.lanes.open(ticket.node));
+            has_budget &= lane.node.begin_turn(&mut ticket.account);
             lane.budget = ticket.account.granted;
-            let in_arrears = arrears > 0.0 && ticket.account.left <= 0.0;
-            self.current = Some(ticket);
-            if lane.held_since.is_some() || in_arrears {
+            self.groups.turn = Some(ticket);
+            if lane.held_since.is_some() || !has_budget {
                 continue;
             }
             match lane.check_limit(now) {
@@ -118,7 +97,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             self.backlog -= lane.tasks.len() - usize::from(has_runner);
             self.held.push(Reverse((until, index)));
         }
-        if self.current.as_ref().is_some_and(|it| it.lane == index) {
+        if self.groups.turn.as_ref().is_some_and(|it| it.node == index) {
             self.end_turn(Arrival::Interrupted, now);
         }
     }

@@ -1,8 +1,9 @@
 //! What the user has set for a group. It belongs to the process, and may serve several runtimes.
 
 use std::panic::Location;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 use slab::Slab;
 
@@ -12,15 +13,20 @@ use crate::sys::mutex::Mutex;
 
 pub(crate) const DEFAULT_NAME: &str = "default";
 
+/// The most groups from the top of a tree to a leaf. Each costs a step in every turn of the leaf.
+pub(crate) const MOST_LEVELS: usize = 8;
+
 /// The indices of the other groups, less one. They are reused, so that tables stay dense.
 static INDICES: Mutex<Slab<()>> = Mutex::new(Slab::new());
 
 pub(crate) struct GroupSettings {
     pub(crate) index: u32,
-    /// Unlike an index, this is never reused.
+    /// Unlike an index, this is never reused. A parent's is lower than its children's.
     pub(crate) id: u64,
     pub(crate) name: String,
     pub(crate) location: Option<&'static Location<'static>>,
+    pub(crate) parent: Option<Arc<GroupSettings>>,
+    has_had_child: AtomicBool,
     weight: AtomicU32,
     /// The bits of an `f64`, or zero for none.
     limit: AtomicU64,
@@ -30,6 +36,7 @@ impl GroupSettings {
     pub(crate) fn new(
         name: String,
         location: Option<&'static Location<'static>>,
+        parent: Option<Arc<Self>>,
         weight: u32,
         limit: Option<f64>,
     ) -> Self {
@@ -41,6 +48,8 @@ impl GroupSettings {
             id: NEXT_ID.fetch_add(1, Relaxed),
             name,
             location,
+            parent,
+            has_had_child: false.into(),
             weight: weight.into(),
             limit: limit.map_or(0, f64::to_bits).into(),
         }
@@ -52,6 +61,8 @@ impl GroupSettings {
             id: 0,
             name: DEFAULT_NAME.to_owned(),
             location: None,
+            parent: None,
+            has_had_child: false.into(),
             weight: DEFAULT_WEIGHT.into(),
             limit: 0.into(),
         }
@@ -70,6 +81,28 @@ impl GroupSettings {
     pub(crate) fn limit(&self) -> Option<f64> {
         let bits = self.limit.load(Relaxed);
         (bits != 0).then(|| f64::from_bits(bits))
+    }
+
+    /// The least of its limit and those of its ancestors.
+    #[inline]
+    pub(crate) fn tightest_limit(&self) -> Option<f64> {
+        self.lineage().filter_map(Self::limit).reduce(f64::min)
+    }
+
+    /// Itself, its parent, and so on.
+    #[inline]
+    pub(crate) fn lineage(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |group| group.parent.as_deref())
+    }
+
+    pub(super) fn note_child(&self) {
+        self.has_had_child.store(true, Relaxed);
+    }
+
+    /// Whether a descendant has had a task, in any runtime.
+    #[inline]
+    pub(crate) fn has_had_child(&self) -> bool {
+        self.has_had_child.load(Relaxed)
     }
 
     pub(crate) fn set_limit(&self, limit: Option<f64>) {

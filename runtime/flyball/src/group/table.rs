@@ -3,19 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
-use flyball_control::scheduler::Meter;
-
-use super::{GroupSettings, GroupTotals, settings};
+use super::{GroupSettings, GroupState, settings};
 use crate::raw::DEFAULT_GROUP;
 use crate::sys::mutex::Mutex;
-
-/// What one runtime's workers share about a group.
-pub(crate) struct GroupState {
-    pub(crate) settings: Arc<GroupSettings>,
-    pub(crate) meter: Mutex<Meter>,
-    /// What it had on workers that have closed its queue.
-    pub(crate) closed_queues: Mutex<GroupTotals>,
-}
 
 pub(crate) struct GroupTable {
     pub(crate) default: Arc<GroupSettings>,
@@ -48,21 +38,21 @@ impl GroupTable {
         index: u32,
         settings: Option<&Arc<GroupSettings>>,
     ) -> Arc<GroupState> {
+        if let Some(known) = self.by_index.lock().get(&index).and_then(Weak::upgrade) {
+            return known;
+        }
+        // A parent may be the default group of another runtime, and then stands for this one's.
+        let settings = settings.filter(|_| index != DEFAULT_GROUP);
+        let settings = Arc::clone(settings.unwrap_or(&self.default));
+        debug_assert_eq!(settings.index, index, "a task keeps its group alive");
+        let parent = (settings.parent.as_ref()).map(|it| self.state(it.index, Some(it)));
         let mut states = self.by_index.lock();
-        states
-            .get(&index)
-            .and_then(Weak::upgrade)
-            .unwrap_or_else(|| {
-                let settings = Arc::clone(settings.unwrap_or(&self.default));
-                debug_assert_eq!(settings.index, index, "a task keeps its group alive");
-                let state = Arc::new(GroupState {
-                    settings,
-                    meter: Mutex::default(),
-                    closed_queues: Mutex::default(),
-                });
-                states.insert(index, Arc::downgrade(&state));
-                state
-            })
+        let known = states.get(&index).and_then(Weak::upgrade);
+        known.unwrap_or_else(|| {
+            let state = GroupState::new(settings, parent);
+            states.insert(index, Arc::downgrade(&state));
+            state
+        })
     }
 
     /// Forgets the groups that have gone.

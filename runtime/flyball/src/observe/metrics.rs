@@ -35,16 +35,29 @@ impl Snapshot {
         for (index, worker) in self.workers.iter().enumerate() {
             record_worker(worker, &series("worker", &index.to_string()));
         }
-        let mut by_name: BTreeMap<&str, Vec<&GroupSnapshot>> = BTreeMap::new();
+        let mut by_name: BTreeMap<_, Vec<&GroupSnapshot>> = BTreeMap::new();
         for group in &self.groups {
-            by_name.entry(&group.name).or_default().push(group);
+            let key = (&group.name, self.ancestry(group));
+            by_name.entry(key).or_default().push(group);
         }
-        for (name, groups) in by_name {
-            record_groups(&groups, &series("group", name));
+        for ((name, ancestry), groups) in by_name {
+            let mut series = series("group", name);
+            (series.labels).extend(ancestry.map(|path| Label::new("parent", text(&path))));
+            record_groups(&groups, &series);
+            record_limits(&groups, &series);
+            record_subtrees(&groups, &series);
         }
         for sum in self.by_location() {
             record_location(&sum, &series("location", &sum.location.to_string()));
         }
+    }
+
+    /// The names of a group's ancestors, from the top down, if it has any.
+    fn ancestry(&self, group: &GroupSnapshot) -> Option<String> {
+        let index = (self.groups).binary_search_by_key(&group.parent?, |it| it.id);
+        let parent = &self.groups[index.ok()?];
+        let above = self.ancestry(parent).map(|path| path + "/");
+        Some(above.unwrap_or_default() + &parent.name)
     }
 }
 
@@ -173,6 +186,47 @@ fn record_groups(groups: &[&GroupSnapshot], series: &Series) {
             series.seconds(&format!("wake_delay_{suffix}"), help, delay);
         }
     }
+}
+
+fn record_limits(groups: &[&GroupSnapshot], series: &Series) {
+    let limit = groups.iter().filter_map(|it| it.limit).reduce(|a, b| a + b);
+    let time: Duration = groups.iter().map(|it| it.limited_time).sum();
+    if limit.is_some() || !time.is_zero() {
+        series.gauge("limit_cores", "Its limit.", limit.unwrap_or(f64::INFINITY));
+        series.time_so_far("limited", "Time that has counted against its limit.", time);
+    }
+}
+
+fn record_subtrees(groups: &[&GroupSnapshot], series: &Series) {
+    if groups.iter().all(|group| group.subtree.is_none()) {
+        return;
+    }
+    let subtrees = || groups.iter().map(|group| group.with_descendants());
+    series.count(
+        "subtree_polls",
+        "Polls in the group and its descendants.",
+        subtrees().map(|it| it.polls.count).sum(),
+    );
+    series.time_so_far(
+        "subtree_poll",
+        "Time in polls in the group and its descendants.",
+        subtrees().map(|it| it.polls.time).sum(),
+    );
+    series.gauge(
+        "subtree_tasks",
+        "Tasks that have not ended, in the group and its descendants.",
+        subtrees().map(|it| it.tasks as f64).sum(),
+    );
+    series.gauge(
+        "subtree_share_ratio",
+        "The share of the group and its descendants in the window.",
+        subtrees().map(|it| it.share).sum(),
+    );
+    series.gauge(
+        "subtree_set_point_ratio",
+        "The share that the scheduler aims to give the group and its descendants.",
+        subtrees().map(|it| it.set_point.unwrap_or(0.0)).sum(),
+    );
 }
 
 fn record_location(sum: &LocationSnapshot, series: &Series) {

@@ -10,7 +10,8 @@ use std::time::Duration;
 use crate::group::{GroupSettings, GroupTotals, PollTotals};
 use crate::raw::{TaskRef, current};
 use crate::snapshot::{
-    GroupSnapshot, LocationSnapshot, NameSnapshot, Polls, Snapshot, TaskSnapshot, WorkerSnapshot,
+    GroupSnapshot, LocationSnapshot, NameSnapshot, Polls, Snapshot, SubtreeSnapshot, TaskSnapshot,
+    WorkerSnapshot,
 };
 use crate::worker::{Lease, Workers, budget, context};
 
@@ -22,6 +23,9 @@ struct FoundGroup {
     settings: Arc<GroupSettings>,
     totals: GroupTotals,
     budget: Option<Duration>,
+    billed: Duration,
+    /// The polls of its descendants that have gone.
+    gone: PollTotals,
 }
 
 pub(crate) fn snapshot(workers: &Workers) -> Snapshot {
@@ -43,6 +47,7 @@ pub(crate) fn snapshot(workers: &Workers) -> Snapshot {
     });
 
     let (mut tasks, mut groups) = (Vec::new(), Groups::new());
+    find(&mut groups, &workers.groups.default);
     workers.for_each_task(|(task, group)| {
         if !task.is_complete() {
             tasks.push(describe_task(&task, workers.count()));
@@ -52,9 +57,11 @@ pub(crate) fn snapshot(workers: &Workers) -> Snapshot {
     tasks.sort_unstable_by_key(|task| task.id);
     tasks.dedup_by_key(|task| task.id);
 
-    find(&mut groups, &workers.groups.default);
-    for state in workers.groups.states() {
+    // While these are held, none can pass its counts to its parent, and be counted twice.
+    let states = workers.groups.states();
+    for state in &states {
         let found = find(&mut groups, &state.settings);
+        (found.billed, found.gone) = (Duration::from_nanos(state.billed()), *state.gone.lock());
         found.totals.add(&state.closed_queues.lock());
     }
     workers.for_each_group(|(settings, totals, last_budget)| {
@@ -135,10 +142,15 @@ fn describe_worker(workers: &Workers, index: usize) -> WorkerSnapshot {
 }
 
 fn find<'a>(groups: &'a mut Groups, settings: &Arc<GroupSettings>) -> &'a mut FoundGroup {
+    if let Some(parent) = &settings.parent {
+        find(groups, parent);
+    }
     groups.entry(settings.index).or_insert_with(|| FoundGroup {
         settings: Arc::clone(settings),
         totals: GroupTotals::default(),
         budget: None,
+        billed: Duration::ZERO,
+        gone: PollTotals::default(),
     })
 }
 
@@ -147,10 +159,18 @@ fn describe_group(found: FoundGroup) -> GroupSnapshot {
         settings,
         totals,
         budget,
+        billed,
+        gone,
     } = found;
     GroupSnapshot {
         id: settings.id,
         name: settings.name.clone(),
+        parent: settings.parent.as_ref().map(|parent| parent.id),
+        subtree: (gone.polls > 0).then(|| SubtreeSnapshot {
+            polls: describe_polls(gone),
+            ..SubtreeSnapshot::default()
+        }),
+        limited_time: billed,
         location: settings.location.map(Into::into),
         weight: settings.weight(),
         limit: settings.limit(),

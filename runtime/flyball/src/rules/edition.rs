@@ -33,18 +33,51 @@ pub(super) struct Match {
     pattern: usize,
 }
 
+/// Finds or makes the group of each rule, parents first.
+struct Finder<'a> {
+    rules: &'a [Rule],
+    earlier: &'a [Arc<GroupSettings>],
+    found: HashMap<&'a str, Arc<GroupSettings>>,
+}
+
+impl<'a> Finder<'a> {
+    fn group(&mut self, name: &'a str) -> Arc<GroupSettings> {
+        if let Some(found) = self.found.get(name) {
+            return Arc::clone(found);
+        }
+        let rule = self.rules.iter().find(|rule| rule.name == name);
+        let parent = rule.and_then(|rule| Some(self.group(rule.parent.as_ref()?)));
+        let id = |group: &Option<Arc<GroupSettings>>| group.as_ref().map(|group| group.id);
+        let mut earlier = self.earlier.iter();
+        let group = match earlier.find(|it| it.name == name && id(&it.parent) == id(&parent)) {
+            Some(known) => Arc::clone(known),
+            None => Arc::new(GroupSettings::new(
+                name.into(),
+                None,
+                parent,
+                DEFAULT_WEIGHT,
+                None,
+            )),
+        };
+        self.found.insert(name, Arc::clone(&group));
+        group
+    }
+}
+
 impl Edition {
-    /// The next edition. A group is known by its name, so it keeps its counts through an edit.
+    /// The next edition. A group is known by its name and its parent, so it keeps its counts
+    /// through an edit that changes neither.
     pub(super) fn revise(&self, rules: Vec<Rule>, default: &Arc<GroupSettings>) -> Self {
         let alive = self.known.values().filter_map(|(_, group)| group.upgrade());
         let earlier = Vec::from_iter(alive);
         let mut next = Self::default();
-        for rule in rules {
-            let settings = match earlier.iter().find(|group| group.name == rule.name) {
-                Some(known) => Arc::clone(known),
-                None if rule.name == DEFAULT_NAME => Arc::clone(default),
-                None => Arc::new(GroupSettings::new(rule.name.clone(), None, 1, None)),
-            };
+        let mut finder = Finder {
+            rules: &rules,
+            earlier: &earlier,
+            found: HashMap::from([(DEFAULT_NAME, Arc::clone(default))]),
+        };
+        let groups = Vec::from_iter(rules.iter().map(|rule| finder.group(&rule.name)));
+        for (rule, settings) in rules.into_iter().zip(groups) {
             settings.set_weight(rule.weight);
             settings.set_limit(rule.limit);
             let with_mark = |pattern| {

@@ -1,16 +1,18 @@
 //! The format of a rules file. Users store these, so version 1 must go on meaning the same.
 
+use std::collections::HashMap;
+
 use toml_span::value::{Table, Value};
 use toml_span::{ErrorKind, Span};
 
 use super::pattern::{Pattern, Subject};
 use super::text::{self, Fault};
-use crate::group::DEFAULT_NAME;
+use crate::group::{DEFAULT_NAME, MOST_LEVELS};
 use crate::raw::DEFAULT_WEIGHT;
 
 const VERSION: i64 = 1;
 const FILE_KEYS: [&str; 2] = ["version", "group"];
-const SETTING_KEYS: [&str; 3] = ["name", "weight", "limit"];
+const SETTING_KEYS: [&str; 4] = ["name", "parent", "weight", "limit"];
 
 /// The first spawn from each place goes through every group.
 const MOST_GROUPS: usize = 1_000;
@@ -19,6 +21,8 @@ const MOST_GROUPS: usize = 1_000;
 #[derive(Debug, PartialEq)]
 pub(super) struct Rule {
     pub(super) name: String,
+    /// The name of another rule, or of the default group.
+    pub(super) parent: Option<String>,
     pub(super) weight: u32,
     pub(super) limit: Option<f64>,
     pub(super) patterns: Vec<Pattern>,
@@ -64,10 +68,62 @@ impl Source<'_> {
             );
             return Err(self.fault(extra.span, cause));
         }
-        entries.iter().try_fold(Vec::new(), |mut rules, entry| {
+        let mut rules = Vec::new();
+        for entry in entries {
             rules.push(self.rule(entry, &rules)?);
-            Ok(rules)
-        })
+        }
+        self.check_tree(&rules, entries)?;
+        Ok(rules)
+    }
+
+    /// Checks what depends on other groups, which may come later in the file.
+    fn check_tree(&self, rules: &[Rule], entries: &[Value]) -> Result<(), Fault> {
+        let parents: HashMap<_, _> = (rules.iter())
+            .map(|rule| (&*rule.name, rule.parent.as_deref()))
+            .collect();
+        for (rule, entry) in rules.iter().zip(entries) {
+            let name = &*rule.name;
+            let refuse = |key, cause: String| {
+                let value = entry.as_table().and_then(|table| table.get(key));
+                Err(self.fault(value.unwrap_or(entry).span, cause))
+            };
+            let is_parent = || parents.values().any(|&parent| parent == Some(name));
+            if rule.patterns.is_empty() && name != DEFAULT_NAME && !is_parent() {
+                let keys = Subject::ALL.map(Subject::key).join(", ");
+                let cause = format!("group {name:?} has no pattern; give it one of {keys}");
+                return refuse("name", cause);
+            }
+            let Some(parent) = rule.parent.as_deref() else {
+                continue;
+            };
+            if name == DEFAULT_NAME {
+                return refuse("parent", "the default group cannot have a parent".into());
+            }
+            if parent != DEFAULT_NAME && !parents.contains_key(parent) {
+                let cause =
+                    format!("the parent of {name:?} is missing: no group is named {parent:?}");
+                return refuse("parent", cause);
+            }
+            let ancestors = std::iter::successors(Some(parent), |name| *parents.get(name)?);
+            let ancestors = Vec::from_iter(ancestors.take(rules.len() + 1));
+            if let Some(last) = ancestors.iter().position(|&ancestor| ancestor == name) {
+                let cycle = ancestors[..=last].iter().map(|it| format!(" in {it:?}"));
+                let cause = format!(
+                    "the parents form a cycle: {name:?}{}",
+                    String::from_iter(cycle)
+                );
+                return refuse("parent", cause);
+            }
+            // A longer list ends in a cycle, which is reported at one of its members.
+            if (MOST_LEVELS..=rules.len()).contains(&ancestors.len()) {
+                let level = ancestors.len() + 1;
+                let cause = format!(
+                    "group {name:?} is at level {level}, but groups nest at most {MOST_LEVELS} deep"
+                );
+                return refuse("parent", cause);
+            }
+        }
+        Ok(())
     }
 
     fn syntax_fault(&self, error: &toml_span::Error) -> Fault {
@@ -107,6 +163,9 @@ impl Source<'_> {
             let cause = format!("an earlier group is also named {name:?}");
             return Err(self.fault(table["name"].span, cause));
         }
+        let parent = self.setting(table, "parent", "the name of a group, in quotes", |value| {
+            value.as_str().map(str::to_owned)
+        })?;
         let allowed = format!("a whole number from 1 to {}", u32::MAX);
         let weight = self.setting(table, "weight", &allowed, |value| {
             u32::try_from(value.as_integer()?).ok().filter(|&it| it > 0)
@@ -116,17 +175,12 @@ impl Source<'_> {
             let cores = value.as_float().or(value.as_integer().map(|it| it as f64));
             cores.filter(|cores| *cores > 0.0 && cores.is_finite())
         })?;
-        let patterns = self.patterns(table)?;
-        if patterns.is_empty() && name != DEFAULT_NAME {
-            let keys = pattern_keys.join(", ");
-            let cause = format!("group {name:?} has no pattern; give it one of {keys}");
-            return Err(self.fault(table["name"].span, cause));
-        }
         Ok(Rule {
             name,
+            parent,
             weight: weight.unwrap_or(DEFAULT_WEIGHT),
             limit,
-            patterns,
+            patterns: self.patterns(table)?,
         })
     }
 
@@ -188,6 +242,7 @@ mod tests {
     fn every_encoding_gives_the_same_rules() {
         let rule = |name: &str, weight, limit, subject, pattern| Rule {
             name: name.to_owned(),
+            parent: None,
             weight,
             limit: Some(limit),
             patterns: vec![Pattern::new(subject, pattern)],
@@ -216,6 +271,32 @@ mod tests {
         );
     }
 
+    /// Group `n` is on line `n + 2`, inside the group that `parents` gives for it.
+    fn tree(parents: &[Option<usize>]) -> Result<Vec<Rule>, Fault> {
+        let group = |(name, parent): (usize, &Option<usize>)| {
+            let parent = parent.map_or(String::new(), |it| format!(", parent = '{it}'"));
+            format!("\n{{name = '{name}', task = 'a'{parent}}},")
+        };
+        let groups = String::from_iter(parents.iter().enumerate().map(group));
+        parse(format!("group = [{groups}]\nversion = 1").as_bytes())
+    }
+
+    #[test]
+    fn groups_nest_eight_deep_in_any_order_and_a_cycle_is_spelled_out() {
+        let chain = |levels: usize| Vec::from_iter((1..levels).map(Some).chain([None]));
+        assert_eq!(tree(&chain(8)).unwrap().len(), 8);
+        assert_eq!(
+            tree(&chain(9)).unwrap_err().to_string(),
+            "line 2: group \"0\" is at level 9, but groups nest at most 8 deep"
+        );
+        let mut parents = vec![Some(1), Some(2), Some(1)];
+        parents.resize(20, None);
+        assert_eq!(
+            tree(&parents).unwrap_err().to_string(),
+            "line 3: the parents form a cycle: \"1\" in \"2\" in \"1\""
+        );
+    }
+
     #[test]
     fn each_fault_has_its_line_and_cause() {
         let deep = "[".repeat(100_000);
@@ -241,6 +322,25 @@ mod tests {
             ("\"quinn\"", &deep, 12, "nesting depth"),
             ("name = \"net\"", "", 9, "no `name`"),
             ("\"net\"", "\"arrière\"", 10, "also named"),
+            ("limit = 2", "parent = 2", 11, "name of a group"),
+            (
+                "limit = 2",
+                "parent = 'nett'",
+                11,
+                "no group is named \"nett\"",
+            ),
+            (
+                "limit = 2",
+                "parent = 'net'",
+                11,
+                "cycle: \"net\" in \"net\"",
+            ),
+            (
+                "\"net\"",
+                "'default'\nparent = 'arrière'",
+                11,
+                "cannot have a parent",
+            ),
             ("crate = \"quinn\"", &many, 1010, "limit of 1000"),
         ] {
             let fault = parse(CLEAN.replace(from, to).as_bytes()).unwrap_err();

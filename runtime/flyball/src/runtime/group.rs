@@ -7,7 +7,7 @@ use flyball_control::OutOfRange;
 use futures::task::{FutureObj, Spawn, SpawnError};
 
 use crate::Handle;
-use crate::group::GroupSettings;
+use crate::group::{GroupSettings, MOST_LEVELS};
 use crate::raw::{DEFAULT_WEIGHT, Info, JoinHandle};
 
 /// A set of tasks that share one weight and one limit.
@@ -15,6 +15,8 @@ use crate::raw::{DEFAULT_WEIGHT, Info, JoinHandle};
 /// Weights divide the CPU among the groups that want it, however many tasks each has. A task
 /// joins the group of the task that spawns it. Tasks spawned from anywhere else join the
 /// `default` group, which has weight 1.
+///
+/// Groups can be [nested](GroupBuilder::parent), as a tenant with classes of work inside it.
 ///
 /// Clones name the same group. A group can serve several runtimes, each of which applies its
 /// weight and limit separately.
@@ -26,6 +28,7 @@ pub struct Group(pub(crate) Arc<GroupSettings>);
 #[must_use]
 pub struct GroupBuilder {
     name: String,
+    parent: Option<Group>,
     weight: u32,
     limit: Option<f64>,
 }
@@ -77,12 +80,45 @@ impl GroupBuilder {
         }
     }
 
+    /// Puts the group inside `parent`.
+    ///
+    /// Its weight then divides the parent's share with its siblings, among which the parent's own
+    /// tasks count as one of weight 1. The parent's limit binds all its descendants together.
+    ///
+    /// ```
+    /// use flyball::Group;
+    ///
+    /// let tenant = Group::builder("acme").weight(2).limit(1.5).build();
+    /// let interactive = Group::builder("interactive").parent(&tenant).weight(9).build();
+    /// let batch = Group::builder("batch").parent(&tenant).build();
+    /// assert_eq!(batch.parent(), Some(tenant));
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// Panics if the group would be more than 8 levels deep. One with no parent is at level 1.
+    #[track_caller]
+    pub fn parent(self, parent: &Group) -> Self {
+        let level = parent.0.lineage().count() + 1;
+        assert!(
+            level <= MOST_LEVELS,
+            "group {:?} would be at level {level} inside {:?}, but groups nest at most {MOST_LEVELS} deep",
+            self.name,
+            parent.name(),
+        );
+        Self {
+            parent: Some(parent.clone()),
+            ..self
+        }
+    }
+
     /// Makes the group.
     #[track_caller]
     pub fn build(self) -> Group {
         Group(Arc::new(GroupSettings::new(
             self.name,
             Some(std::panic::Location::caller()),
+            self.parent.map(|parent| parent.0),
             self.weight,
             self.limit,
         )))
@@ -94,6 +130,7 @@ impl Group {
     pub fn builder(name: impl Into<String>) -> GroupBuilder {
         GroupBuilder {
             name: name.into(),
+            parent: None,
             weight: DEFAULT_WEIGHT,
             limit: None,
         }
@@ -137,6 +174,11 @@ impl Group {
     /// The group's name.
     pub fn name(&self) -> &str {
         &self.0.name
+    }
+
+    /// The group that it is inside.
+    pub fn parent(&self) -> Option<Self> {
+        self.0.parent.clone().map(Self)
     }
 
     /// The group's weight.
@@ -199,10 +241,14 @@ impl Eq for Group {}
 
 impl fmt::Debug for Group {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Group")
+        let mut fields = f.debug_struct("Group");
+        fields
             .field("name", &self.name())
             .field("weight", &self.weight())
-            .field("limit", &self.limit())
-            .finish()
+            .field("limit", &self.limit());
+        if let Some(parent) = self.parent() {
+            fields.field("parent", &parent.name());
+        }
+        fields.finish()
     }
 }

@@ -99,7 +99,7 @@ pub struct WorkerSnapshot {
     pub preemptions: u64,
 }
 
-/// One group, over all workers.
+/// One group, over all workers. Its counts, share and set point are those of its own tasks.
 #[derive(Clone, Debug, PartialEq)]
 #[cfg_attr(feature = "serde", derive(Serialize, Deserialize))]
 #[non_exhaustive]
@@ -108,12 +108,22 @@ pub struct GroupSnapshot {
     pub id: u64,
     /// Its name.
     pub name: String,
+    /// The `id` of the group that it is inside.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub parent: Option<u64>,
+    /// The sums over it and its descendants, if it has any.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub subtree: Option<SubtreeSnapshot>,
     /// Where it was built. The default group and those of a rules file have none.
     pub location: Option<Location>,
     /// Its weight.
     pub weight: u32,
     /// Its limit, in cores.
     pub limit: Option<f64>,
+    /// The time that has counted against that limit, its descendants' included. Unlike the time of
+    /// polls, it leaves out what a long poll spent blocked or waiting for a core.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub limited_time: Duration,
     /// The number of its tasks that have not ended.
     pub tasks: usize,
     /// The polls of its tasks, finished ones included.
@@ -135,6 +145,23 @@ pub struct GroupSnapshot {
     /// How often its polls were made to give way.
     #[cfg_attr(feature = "serde", serde(default))]
     pub preemptions: u64,
+}
+
+/// A group together with all its descendants.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[cfg_attr(feature = "serde", derive(Serialize, Deserialize))]
+#[non_exhaustive]
+pub struct SubtreeSnapshot {
+    /// The number of their tasks that have not ended.
+    pub tasks: usize,
+    /// The polls of their tasks, those of descendants that have gone included.
+    pub polls: Polls,
+    /// The time so far of their polls that are still running.
+    pub current_polls: Duration,
+    /// The sum of their set points. `None` if none has work.
+    pub set_point: Option<f64>,
+    /// The share that they had in the window.
+    pub share: f64,
 }
 
 /// One task.

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use flyball_control::balance::{LaneLoad, Move, TaskLoad};
-use flyball_control::scheduler::{Entry, Group, Task};
+use flyball_control::scheduler::{Entry, Task};
 use flyball_control::{Nanos, Process};
 
 use super::inbox::Reason;
@@ -104,20 +104,12 @@ impl Workers {
         for (index, worker) in self.all.iter().enumerate() {
             let mut state = worker.state.lock_soon()?;
             reserved.push(state.scheduler.reserved());
+            loads.extend(state.scheduler.branch_loads(index));
             for &group in &groups {
                 let Some(lane) = state.scheduler.lane(group, now) else {
                     continue;
                 };
-                let mut load = LaneLoad {
-                    worker: index,
-                    lane: group,
-                    weight: lane.group.weight(),
-                    limit: lane.group.limit(),
-                    time: lane.shared_time,
-                    runnable: if lane.held { 0 } else { lane.tasks },
-                    task_weight: if lane.held { 0.0 } else { lane.task_weight },
-                    tasks: Vec::new(),
-                };
+                let mut load = lane.load(index);
                 if load.runnable > 0 && state.scheduler.backlog() < MOST_TRACKED {
                     let mut note = |task: &Runnable| {
                         if !task.is_periodic() && task.lane() == group {

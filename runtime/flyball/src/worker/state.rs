@@ -396,17 +396,20 @@ impl GroupQueue {
 
 impl scheduler::Group for GroupQueue {
     fn weight(&self) -> f64 {
-        f64::from(self.settings().weight())
+        self.group.lane_weight()
+    }
+
+    fn branch(&self) -> Option<&dyn scheduler::SharedGroup> {
+        self.group.branch()
     }
 
     #[inline]
     fn limit(&self) -> Option<f64> {
-        self.settings().limit()
+        self.settings().tightest_limit()
     }
 
     fn bill(&self, used: Nanos, now: Nanos) -> Option<Nanos> {
-        let cores = self.limit()?;
-        self.group.meter.lock().bill(cores, used, now)
+        self.group.bill(used, now)
     }
 
     #[inline]

@@ -219,6 +219,45 @@ fn an_edit_moves_tasks_that_sleep_wait_or_are_held_back_unless_code_chose_their_
 }
 
 #[test]
+fn groups_nest_by_their_parent_key_and_an_edit_can_move_one() {
+    let tree = |parent_of_b: &str| {
+        format!(
+            "{{name = 'a', parent = 'acme', weight = 3, task = 'a'}},
+             {{name = 'b', parent = '{parent_of_b}', task = 'b'}},
+             {{name = 'acme/flat', task = 'flat'}}, {{name = 'acme', weight = 4}}"
+        )
+    };
+    let file = RulesFile::new("nested", &tree("acme"));
+    let runtime = file.paused().unwrap();
+    for name in ["a", "b", "flat"] {
+        named(name).spawn_on(hog(), runtime.handle());
+    }
+    let percents = || {
+        let earlier = runtime.handle().snapshot();
+        runtime.block_on(async { time::sleep(ms(3000)).await });
+        let snapshot = runtime.handle().snapshot().since(&earlier);
+        ["a", "b", "flat"].map(|name| (task(&snapshot, name).share * 100.0).round())
+    };
+    assert_eq!(percents(), [60.0, 20.0, 20.0]);
+
+    for (parent, cause) in [("b", "line 3: the parents form a cycle"), ("c", "missing")] {
+        file.write(&tree(parent));
+        wait_for(&runtime, |it| {
+            fault(it).is_some_and(|it| it.contains(cause))
+        });
+    }
+    assert_eq!(percents(), [60.0, 20.0, 20.0]);
+
+    let before = group(&runtime.handle().snapshot(), "b").id;
+    file.write(&tree("acme/flat"));
+    wait_for(&runtime, |snapshot| {
+        runtime.block_on(async { time::sleep(ms(5)).await });
+        task(snapshot, "b").group != before
+    });
+    assert_eq!(percents(), [80.0, 10.0, 10.0]);
+}
+
+#[test]
 fn a_new_pattern_counts_as_matched_by_a_task_that_never_wakes() {
     let file = RulesFile::new("asleep", "");
     let runtime = file.paused().unwrap();

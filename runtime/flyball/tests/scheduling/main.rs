@@ -3,6 +3,7 @@
 mod allowances;
 mod deadlines;
 mod limits;
+mod nesting;
 mod policies;
 mod preemption;
 mod properties;

@@ -22,12 +22,12 @@ fn run_on<F: Future<Output: Send> + Send + 'static>(builder: &mut Builder, test:
     runtime.block_on(runtime.spawn(test)).unwrap()
 }
 
-fn run<F: Future<Output: Send> + Send + 'static>(test: F) -> F::Output {
+pub fn run<F: Future<Output: Send> + Send + 'static>(test: F) -> F::Output {
     run_on(&mut preempting(), test)
 }
 
 /// One poll that outlasts the test.
-fn endless(usage: &Usage) -> impl Future<Output = ()> + use<> {
+pub fn endless(usage: &Usage) -> impl Future<Output = ()> + use<> {
     let usage = usage.clone();
     async move { (0..40_000).for_each(|_| usage.consume(us(50))) }
 }

@@ -133,6 +133,28 @@ pub fn on_two_workers(report: &mut Report) {
     report.section("Two workers: groups weighted 9:1, the first with one task to use its weight");
     let parties = [group(9, 1, 100), group(1, 8, 100)];
     compare(report, flavor, POINTS, &parties, &[1.0, 1.0]);
+
+    report.section("Two workers: three levels of groups, whose leaves hold 3, 10, 30 and 5 tasks");
+    let inside = |parent: &Group, weight| {
+        Group::builder("child")
+            .parent(parent)
+            .weight(weight)
+            .build()
+    };
+    let tenant = Group::builder("tenant").weight(3).build();
+    let batch = inside(&tenant, 1);
+    let leaf = |parent, weight, tasks, poll_micros| Party {
+        group: Some(inside(parent, weight)),
+        tasks,
+        ..plain(poll_micros)
+    };
+    let parties = [
+        leaf(&tenant, 2, 3, 100),
+        leaf(&batch, 4, 10, 5000),
+        leaf(&batch, 1, 30, 200),
+        group(1, 5, 100),
+    ];
+    compare(report, flavor, POINTS, &parties, &[50.0, 20.0, 5.0, 25.0]);
 }
 
 pub fn limits(report: &mut Report) {

@@ -12,7 +12,7 @@ use crate::observe::json::{Quoted, or_null};
 use crate::raw::short_name;
 use crate::snapshot::{
     FutureSnapshot, GroupSnapshot, Location, LocationSnapshot, NameSnapshot, PatternSnapshot,
-    Polls, Snapshot, WorkerSnapshot,
+    Polls, Snapshot, SubtreeSnapshot, WorkerSnapshot,
 };
 use crate::threads::aside::{self, Origin};
 
@@ -99,11 +99,21 @@ fn worker(worker: &WorkerSnapshot) -> String {
 }
 
 fn group(group: &GroupSnapshot, workers: usize) -> String {
+    let subtree = |sum: SubtreeSnapshot| {
+        object! {
+            tasks: sum.tasks,
+            polls: polls(Polls { time: sum.polls.time + sum.current_polls, ..sum.polls }),
+            set_point: or_null(sum.set_point.map(|share| share * workers as f64)),
+        }
+    };
     object! {
         id: group.id,
         name: Quoted(&group.name),
         weight: group.weight,
+        parent: or_null(group.parent),
+        subtree: or_null(group.subtree.map(subtree)),
         limit: or_null(group.limit),
+        limited: group.limited_time.as_nanos(),
         tasks: group.tasks,
         polls: polls(Polls { time: group.polls.time + group.current_polls, ..group.polls }),
         set_point: or_null(group.set_point.map(|share| share * workers as f64)),
