@@ -177,7 +177,7 @@ fn takes_a_value(option: &str) -> bool {
 }
 
 /// The value of `option`, if `arg` is that option in either of its forms.
-fn value_of(
+pub fn value_of(
     option: &str,
     arg: &OsStr,
     rest: &mut impl Iterator<Item = OsString>,

@@ -8,6 +8,9 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use crate::raw::current;
+#[cfg(all(feature = "inspect", target_os = "linux"))]
+#[doc(hidden)] // For flyball-tokio's reactor.
+pub use crate::sys::door::Door;
 
 /// A source of I/O events that the workers turn.
 ///

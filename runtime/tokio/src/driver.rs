@@ -6,6 +6,8 @@
 mod alarm;
 mod budget;
 mod context;
+#[cfg(target_os = "linux")]
+mod door;
 mod doorbell;
 mod libraries;
 #[cfg(feature = "test-util")]
@@ -47,6 +49,9 @@ pub(crate) struct Settings {
 pub(crate) struct TokioDriver {
     tokio: Handle,
     doorbell: Arc<Doorbell>,
+    /// A runtime without I/O has none.
+    #[cfg(target_os = "linux")]
+    door: Option<OnceLock<Arc<door::DoorWatch>>>,
     pool: Arc<Pool>,
     /// `None` after shutdown.
     reactor: Mutex<Option<Reactor>>,
@@ -89,6 +94,8 @@ impl TokioDriver {
             own_descriptors: tokio.metrics().io_driver_fd_registered_count(),
             tokio,
             doorbell,
+            #[cfg(target_os = "linux")]
+            door: settings.io.then(OnceLock::new),
             pool,
             reactor: Mutex::new(Some(reactor)),
             shutdown_deadline: OnceLock::new(),
@@ -119,6 +126,15 @@ impl TokioDriver {
     /// Tells the driver which runtime it serves.
     pub(crate) fn attach(&self, runtime: &flyball::Handle) {
         self.pool.serve(Some(runtime.clone()));
+        #[cfg(target_os = "linux")]
+        if let (Some(door), Some(_context)) = (&self.door, self.enter_tokio()) {
+            _ = door::DoorWatch::start().map(|watch| door.set(watch));
+        }
+    }
+
+    #[cfg(target_os = "linux")]
+    fn door_watch(&self) -> Option<&door::DoorWatch> {
+        Some(self.door.as_ref()?.get()?)
     }
 
     /// Bounds the wait of the shutdown that is about to begin.
@@ -194,6 +210,8 @@ impl Driver for TokioDriver {
             return;
         };
         self.pool.serve(None);
+        #[cfg(target_os = "linux")]
+        self.door_watch().inspect(|watch| watch.stop());
         match self.shutdown_deadline.get() {
             Some(deadline) => reactor.shut_down(deadline.saturating_duration_since(Instant::now())),
             None => drop(reactor),

@@ -138,9 +138,9 @@ fn the_context_outlives_other_thread_locals() {
 
 #[cfg(target_os = "linux")]
 #[test]
-fn a_runtime_has_descriptors_for_its_timer_and_its_watchdog() {
+fn a_runtime_has_descriptors_for_its_timer_its_watchdog_and_attaching() {
     child::run(
-        "a_runtime_has_descriptors_for_its_timer_and_its_watchdog",
+        "a_runtime_has_descriptors_for_its_timer_its_watchdog_and_attaching",
         &[],
         || {
             let open = || std::fs::read_dir("/proc/self/fd").unwrap().count();
@@ -150,7 +150,7 @@ fn a_runtime_has_descriptors_for_its_timer_and_its_watchdog() {
             let _tokios = real_tokio::runtime::Runtime::new().unwrap();
             let tokios = open() - before;
             let _ours = tokio::runtime::Runtime::new().unwrap();
-            assert_eq!(open() - before - tokios, tokios + 3);
+            assert_eq!(open() - before - tokios, tokios + 4);
         },
     );
 }

@@ -40,10 +40,14 @@ Commands that edit the project, and take --manifest-path, --config and --offline
 
 Commands that show who is using the CPU, and steer it:
   run --profile-tasks  Print poll time by task and function, and a rule, at exit or on Ctrl-C
-  top [PID]            Show the same live, for a program started with FLYBALL_INSPECT=1
   run --flamegraph FILE.svg
                        Draw poll time by group, task and stack
   run --rules FILE     Put tasks in groups with weights and limits, and follow the file's edits
+
+Commands for a deployed program, which need no toolchain or source; each has its own --help:
+  top PID       Show live who is using the CPU in a running process
+  profile PID   Watch a running process, and print its profile
+  profile PATH  Print a stored profile
 
 Options:
   -h, --help     Print this help
@@ -70,6 +74,7 @@ pub fn dispatch(args: impl Iterator<Item = OsString>) -> Result<ExitCode> {
             let adopt = |project: &Project| adopt::execute(project, !vendor.is_empty());
             edit(adopt, rest.into_iter())
         }
+        "profile" => crate::observe::profile_command(args),
         "revert" => edit(revert::execute, args),
         "help" | "--help" | "-h" => print(USAGE),
         "--version" | "-V" => print(&format!(

@@ -15,7 +15,7 @@ use fs_err as fs;
 
 use super::grid::{Grid, largest_first, percent, time};
 use super::reading::{Polls, Reading};
-use super::stacks::{self, Sample, Stacks};
+use super::stacks::{self, HAS_STACKS, Sample, Stacks, SymbolFiles};
 use super::{advice, supervise};
 use crate::args::CargoArgs;
 use crate::report;
@@ -25,7 +25,6 @@ const DIRECTORY_VARIABLE: &str = "FLYBALL_PROFILE_DIR";
 
 /// A process sends samples of its stacks to this socket in that directory, if it is there.
 const STACKS_SOCKET: &str = "stacks";
-const HAS_STACKS: bool = cfg!(all(target_os = "linux", target_arch = "x86_64"));
 
 /// The last samples take no time to read, but a child of the program may keep their stream open.
 const LAST_STACKS_PATIENCE: Duration = Duration::from_secs(1);
@@ -43,10 +42,10 @@ const BLOCK_ON: &str = "block_on";
 const MOST_FUNCTION_LINES: usize = 11;
 
 pub fn run(cargo: &mut Command, args: &CargoArgs) -> Result<ExitCode> {
-    args.flame_graph
-        .as_deref()
-        .map(check_flame_graph)
-        .transpose()?;
+    if let Some(file) = &args.flame_graph {
+        ensure!(HAS_STACKS, "`--flamegraph` works only on Linux on x86-64");
+        check_writable("flame graph", file)?;
+    }
     let directory = tempfile::Builder::new()
         .prefix("flyball-profile-")
         .permissions(Permissions::from_mode(OWNER_ONLY))
@@ -76,11 +75,10 @@ pub fn run(cargo: &mut Command, args: &CargoArgs) -> Result<ExitCode> {
 }
 
 /// A long run must not be lost to a mistyped path.
-fn check_flame_graph(file: &Path) -> Result<()> {
-    ensure!(HAS_STACKS, "`--flamegraph` works only on Linux on x86-64");
+pub(super) fn check_writable(what: &str, file: &Path) -> Result<()> {
     let directory = file.parent().map(|it| Path::new(".").join(it));
     if file.is_dir() || !directory.is_some_and(|it| it.is_dir()) {
-        let cause = format_args!("the flame graph cannot be written to {file:?}");
+        let cause = format_args!("the {what} cannot be written to {file:?}");
         return Err(report::problem(
             cause,
             "name a file in a directory that exists",
@@ -105,7 +103,8 @@ fn accept_stacks(directory: &Path) -> Receiver<Stacks> {
     match UnixListener::bind(directory.join(STACKS_SOCKET)) {
         Ok(listener) => drop(thread::spawn(move || {
             let clients = listener.incoming().map_while(Result::ok);
-            (clients.flat_map(Stacks::follow)).try_for_each(|stacks| sender.send(stacks).ok())
+            let follow = |client| Stacks::follow(client, None, &SymbolFiles::default());
+            (clients.flat_map(follow)).try_for_each(|stacks| sender.send(stacks).ok())
         })),
         Err(error) => report::warning(format_args!("no stacks are taken: {error}")),
     }
@@ -153,7 +152,7 @@ fn collect(directory: &Path) -> Result<Vec<Reading>> {
     Ok(readings)
 }
 
-fn describe(reading: &Reading, samples: &[Sample]) -> String {
+pub(super) fn describe(reading: &Reading, samples: &[Sample]) -> String {
     let sources = reading.sources();
     let total: u64 = sources.iter().map(|it| it.sum.polls.time).sum();
     let row = |tasks: u64, polls: Polls, text: String| {

@@ -4,12 +4,14 @@ use std::cmp::Reverse;
 use std::fmt;
 
 use anyhow::{Context, Result};
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::report::problem;
 
 /// The format that this version's Flyball writes.
 pub const FORMAT: u32 = 1;
+
+const UNREADABLE: &str = "the program's report is not readable";
 
 pub type Nanos = u64;
 
@@ -151,7 +153,7 @@ pub struct Polls {
 }
 
 /// A string from the program, with whatever a terminal would act on spelled out.
-#[derive(Clone, PartialEq, Eq, Hash, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(from = "String")]
 pub struct Text(String);
 
@@ -212,21 +214,25 @@ impl Source<'_> {
     }
 }
 
+pub fn check_format(json: &[u8]) -> Result<()> {
+    #[derive(Deserialize)]
+    struct Header {
+        format: u32,
+    }
+    let Header { format } = serde_json::from_slice(json).context(UNREADABLE)?;
+    if format != FORMAT {
+        return Err(problem(
+            format_args!("the program reports in format {format}, and this reads {FORMAT}"),
+            "install the cargo-flyball that has the version of the program's Flyball",
+        ));
+    }
+    Ok(())
+}
+
 impl Reading {
     pub fn parse(json: &[u8]) -> Result<Self> {
-        #[derive(Deserialize)]
-        struct Header {
-            format: u32,
-        }
-        let unreadable = "the program's report is not readable";
-        let Header { format } = serde_json::from_slice(json).context(unreadable)?;
-        if format != FORMAT {
-            return Err(problem(
-                format_args!("the program reports in format {format}, and this reads {FORMAT}"),
-                "install the cargo-flyball that has the version of the program's Flyball",
-            ));
-        }
-        serde_json::from_slice(json).context(unreadable)
+        check_format(json)?;
+        serde_json::from_slice(json).context(UNREADABLE)
     }
 
     /// The most poll time first. Types that differ only in what their names leave out are summed.

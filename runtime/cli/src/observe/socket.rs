@@ -1,4 +1,4 @@
-//! Finds the processes that have opted in, and reads from them.
+//! Finds the processes that have opted in with `FLYBALL_INSPECT=1`, and reads from them.
 
 use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::MetadataExt;
@@ -6,28 +6,22 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
-use super::reading::Reading;
-use super::stacks::Stacks;
 use crate::report::problem;
 
 /// Longer than a report of millions of tasks takes. A stopped process never answers.
-const READ_PATIENCE: Duration = Duration::from_secs(5);
+pub const READ_PATIENCE: Duration = Duration::from_secs(5);
 
 /// That of the socket beside the first which gives stacks.
 const STACKS_EXTENSION: &str = "stacks";
-
-const HOW_TO_OPT_IN: &str = "start the program with FLYBALL_INSPECT=1, as in \
-    `FLYBALL_INSPECT=1 cargo flyball run`, as this user and with the same TMPDIR; \
-    one that depends on flyball itself also needs its `inspect` feature";
 
 /// A process's socket.
 pub struct Socket(PathBuf);
 
 impl Socket {
-    /// That of `pid`, or else of the only process that has one.
-    pub fn find(pid: Option<u32>) -> Result<Self> {
+    /// That of `pid`, or else those of all processes, by their ids.
+    pub fn find(pid: Option<u32>) -> Result<Vec<(u32, Self)>> {
         let user = rustix::process::geteuid().as_raw();
         let directory = std::env::temp_dir().join(format!("flyball-{user}"));
         if directory
@@ -57,51 +51,28 @@ impl Socket {
             }
         }
         found.sort_by_key(|&(owner, _)| owner);
-        match (found.len(), pid) {
-            (0, None) => Err(problem("no process has opted in to `top`", HOW_TO_OPT_IN)),
-            (0, Some(pid)) => Err(problem(
-                format_args!("process {pid} has not opted in to `top`"),
-                HOW_TO_OPT_IN,
-            )),
-            (1, _) => Ok(found.remove(0).1),
-            _ => {
-                let title = |(pid, socket): &(u32, Self)| match socket.read() {
-                    Ok(Some(reading)) => reading.title(),
-                    _ => format!("pid {pid}"),
-                };
-                let titles: Vec<_> = found.iter().map(title).collect();
-                Err(problem(
-                    format_args!("several processes have opted in: {}", titles.join(", ")),
-                    "name one, with `cargo flyball top PID`",
-                ))
-            }
-        }
+        Ok(found)
     }
 
-    /// Has the process take stacks until we end. Not every system can.
-    pub fn stacks(&self) -> Option<Stacks> {
-        Stacks::follow(UnixStream::connect(self.0.with_extension(STACKS_EXTENSION)).ok()?).ok()
+    /// It is empty if the process has ended.
+    pub fn report(&self) -> io::Result<Vec<u8>> {
+        let (mut stream, mut json) = (UnixStream::connect(&self.0)?, Vec::new());
+        stream.set_read_timeout(Some(READ_PATIENCE))?;
+        stream.read_to_end(&mut json)?;
+        Ok(json)
     }
 
-    /// The process's latest reading, or `None` if it has ended.
-    pub fn read(&self) -> Result<Option<Reading>> {
-        let mut json = Vec::new();
-        let read = UnixStream::connect(&self.0).and_then(|mut stream| {
-            stream.set_read_timeout(Some(READ_PATIENCE))?;
-            stream.read_to_end(&mut json)
-        });
-        match read {
-            Ok(0) => Ok(None),
-            Ok(_) => Reading::parse(&json).map(Some),
-            Err(error) if has_gone(&error) => Ok(None),
-            Err(error) => Err(error).context("the process does not answer"),
-        }
+    pub fn stacks(&self) -> io::Result<UnixStream> {
+        UnixStream::connect(self.0.with_extension(STACKS_EXTENSION))
     }
 }
 
-fn has_gone(error: &io::Error) -> bool {
+pub fn has_gone(error: &io::Error) -> bool {
     matches!(
         error.kind(),
-        ErrorKind::NotFound | ErrorKind::ConnectionRefused | ErrorKind::ConnectionReset
+        ErrorKind::NotFound
+            | ErrorKind::ConnectionRefused
+            | ErrorKind::ConnectionReset
+            | ErrorKind::BrokenPipe
     )
 }

@@ -18,10 +18,10 @@ use ratatui::{DefaultTerminal, Frame};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::dashboard::Dashboard;
+use super::options::{Options, SYMBOLS, unexpected};
+use super::process::{ENDED, Process};
 use super::reading::Reading;
-use super::socket::Socket;
-use super::stacks::Symbols;
-use crate::report::problem;
+use super::stacks::{SymbolFiles, Symbols};
 
 /// The time between readings, which shares are measured over.
 const REFRESH: Duration = Duration::from_secs(1);
@@ -30,33 +30,32 @@ const REFRESH: Duration = Duration::from_secs(1);
 const REDRAW: Duration = Duration::from_millis(200);
 
 const USAGE: &str = "\
-Shows who is using the CPU in a program that was started with FLYBALL_INSPECT=1.
+Shows live who is using the CPU in a running program on Flyball. Run it as that program's user.
 
-Usage: cargo flyball top [PID]
+Usage: cargo flyball top [PID] [--symbols PATH]
 
-PID is needed only if several programs have opted in. Press q to quit.
-If standard output is not a terminal, one second's figures are printed instead.";
+Options:
+  --symbols PATH  The symbol file of a stripped binary, or a directory that has it
 
-const ENDED: &str = "the process has ended";
+Without PID it takes the one program that was started with FLYBALL_INSPECT=1, or lists the choices.
+Press q to quit. If standard output is not a terminal, one second's figures are printed instead.";
+
+const ADVICE: &str = "`top` takes at most a process id, and `--symbols PATH`";
 
 pub fn execute(args: impl Iterator<Item = OsString>) -> Result<ExitCode> {
-    let mut pid = None;
-    for arg in args {
-        match arg.to_str().map(|arg| (arg, arg.parse())) {
-            Some(("-h" | "--help", _)) => {
-                writeln!(io::stdout(), "{USAGE}")?;
-                return Ok(ExitCode::SUCCESS);
-            }
-            Some((_, Ok(number))) if pid.is_none() => pid = Some(number),
-            _ => {
-                let cause = format_args!("unexpected argument {arg:?}");
-                return Err(problem(cause, "`top` takes at most a process id"));
-            }
-        }
+    let options = Options::parse(args, &[SYMBOLS], ADVICE)?;
+    if options.help {
+        writeln!(io::stdout(), "{USAGE}")?;
+        return Ok(ExitCode::SUCCESS);
     }
-    let socket = Socket::find(pid)?;
-    let mut dashboard = Dashboard::new(socket.read()?.context(ENDED)?);
-    let (stacks, mut symbols) = (socket.stacks(), Symbols::default());
+    let files = SymbolFiles::new(&options.symbols)?;
+    let mut process = match (options.pid(), &options.operand) {
+        (Some(pid), _) => Process::attach(pid)?,
+        (None, Some(operand)) => return Err(unexpected(operand, ADVICE)),
+        (None, None) => Process::opted_in()?,
+    };
+    let mut dashboard = Dashboard::new(process.read()?.context(ENDED)?);
+    let (stacks, mut symbols) = (process.stacks(&files)?, Symbols::new(&files));
     let mut update = |dashboard: &mut Dashboard, reading| {
         let is_new = dashboard.update(reading);
         if let Some(stacks) = stacks.as_ref().filter(|_| is_new) {
@@ -64,7 +63,7 @@ pub fn execute(args: impl Iterator<Item = OsString>) -> Result<ExitCode> {
         }
         is_new
     };
-    let readings = keep_reading(socket);
+    let readings = keep_reading(process);
     if io::stdout().is_terminal() {
         let mut terminal = ratatui::try_init().context("could not set up the terminal")?;
         let shown = show(&mut terminal, dashboard, &readings, update);
@@ -85,12 +84,12 @@ pub fn execute(args: impl Iterator<Item = OsString>) -> Result<ExitCode> {
 }
 
 /// Reads on a thread until the process ends, so that keys work while it does not answer.
-fn keep_reading(socket: Socket) -> Receiver<Result<Reading>> {
+fn keep_reading(mut process: Process) -> Receiver<Result<Reading>> {
     let (sender, readings) = mpsc::channel();
     thread::spawn(move || {
         let next = || {
             thread::sleep(REFRESH);
-            socket.read().transpose()
+            process.read().transpose()
         };
         std::iter::from_fn(next).try_for_each(|reading| sender.send(reading).ok())
     });
@@ -115,7 +114,7 @@ fn show(
                 update(&mut dashboard, reading);
                 trouble.clear();
             }
-            Ok(Err(error)) => trouble = error.to_string(),
+            Ok(Err(error)) => trouble = error.to_string().lines().take(1).collect(),
             Err(mpsc::TryRecvError::Disconnected) => ENDED.clone_into(&mut trouble),
             Err(mpsc::TryRecvError::Empty) => {}
         }

@@ -18,3 +18,7 @@ pub fn symbol_settings(_args: &CargoArgs) -> Result<Vec<String>> {
 pub fn top(_args: impl Iterator<Item = OsString>) -> Result<ExitCode> {
     bail!("`top` works only on Unix")
 }
+
+pub fn profile_command(_args: impl Iterator<Item = OsString>) -> Result<ExitCode> {
+    bail!("`profile` works only on Unix")
+}

@@ -5,6 +5,8 @@
 
 mod adopt;
 mod bad_input;
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+mod deployed;
 mod forks;
 mod forward;
 mod in_place;

@@ -91,6 +91,7 @@ impl Watchdog {
                 wait = Duration::from_nanos(soonest).clamp(TICK_RANGE.0, tick);
             }
             self.grow_pool();
+            crate::sys::door::look();
             for stall in stalls.drain(..) {
                 executor.tell_observer(&stall);
                 self.report(Report::Stall(Box::new(stall), Instant::now()));

@@ -29,7 +29,8 @@ impl super::Handle {
         crate::observe::trace::stop(&self.0)
     }
 
-    /// Lets `cargo flyball top` see this runtime, as `FLYBALL_INSPECT=1` does for all of them.
+    /// Has a thread wait for `cargo flyball top`, and shows it this runtime, as `FLYBALL_INSPECT=1`
+    /// does for all of them. On Linux `top` can attach without this, unless that variable is `0`.
     ///
     /// Returns the path of the process's Unix socket, which only its owner can open. A client can
     /// read reports from it, and cannot send anything.

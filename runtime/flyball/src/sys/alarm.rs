@@ -54,6 +54,16 @@ impl Alarm {
         }
     }
 
+    /// Waits for a cleared alarm of which this is the one waiter, and meanwhile answers the
+    /// [door](super::door).
+    pub(crate) fn wait_at_door(&self) {
+        #[cfg(all(target_os = "linux", not(flyball_loom)))]
+        if matches!(self, Self::Timer(timer) if super::door::wait_beside(timer.descriptor())) {
+            return;
+        }
+        self.wait(None);
+    }
+
     /// Waits until the alarm goes off, or less. It has been [`set`](Self::set) to any `delay`.
     pub(crate) fn wait(&self, delay: Option<Duration>) {
         match self {
@@ -73,7 +83,7 @@ impl Alarm {
 #[cfg(all(target_os = "linux", not(flyball_loom)))]
 #[allow(unsafe_code)]
 mod timer {
-    use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+    use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
     use std::time::Duration;
 
     use crate::sys::poll_thread::once_after;
@@ -125,6 +135,11 @@ mod timer {
                     libc::timerfd_settime(timer.as_raw_fd(), 0, &setting, std::ptr::null_mut())
                 };
             }
+        }
+
+        /// It is readable from when the timer goes off until that is set again.
+        pub(super) fn descriptor(&self) -> BorrowedFd<'_> {
+            self.timers[0].0.as_fd()
         }
 
         pub(super) fn wait(&self) {

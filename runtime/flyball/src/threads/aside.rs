@@ -52,8 +52,8 @@ pub(crate) struct Aside {
 /// The work lasts until this is dropped.
 pub(crate) struct Counted(usize);
 
-pub(crate) fn start_counting() {
-    IS_COUNTING.store(true, Relaxed);
+pub(crate) fn set_counting(is_counting: bool) {
+    IS_COUNTING.store(is_counting, Relaxed);
 }
 
 /// Work inside other such work is part of that.

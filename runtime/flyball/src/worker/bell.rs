@@ -118,7 +118,7 @@ impl WatchdogBell {
         self.asleep.store(true, SeqCst);
         keep_order();
         if is_at_rest() {
-            self.signal.park_in(|| self.sleep.alarm.wait(None));
+            self.signal.park_in(|| self.sleep.alarm.wait_at_door());
         }
         self.asleep.store(false, SeqCst);
         true

@@ -58,6 +58,7 @@ impl Lease {
                 now = self.synchronise();
             }
             self.report_departed();
+            crate::sys::door::look();
         }
         workers.tidy_if_due(now);
         if self.worker.timers.not_before() <= now {

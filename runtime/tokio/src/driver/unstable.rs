@@ -30,10 +30,11 @@ impl TokioDriver {
         counts.blocking_queue_depth = metrics.blocking_queue_depth();
         counts.budget_forced_yields = metrics.budget_forced_yield_count();
         // The driver's own are deregistered only at shutdown.
+        let own = self.own_descriptors;
+        #[cfg(target_os = "linux")]
+        let own = own + u64::from(self.door_watch().is_some());
         let deregistered = metrics.io_driver_fd_deregistered_count();
-        counts.descriptors_registered = metrics
-            .io_driver_fd_registered_count()
-            .saturating_sub(self.own_descriptors);
+        counts.descriptors_registered = metrics.io_driver_fd_registered_count().saturating_sub(own);
         counts.descriptors_deregistered = deregistered.min(counts.descriptors_registered);
         counts.ready_events = metrics.io_driver_ready_count();
         counts

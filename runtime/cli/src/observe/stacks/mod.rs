@@ -1,53 +1,44 @@
 //! Which functions a program's time goes to. The program sends copies of its stacks, and they
 //! are unwound and named here, so it needs no code for that.
 
+mod binary;
 mod flame_graph;
+mod maps;
 mod stalls;
+mod stream;
+mod symbol_files;
 mod symbols;
 mod unwind;
+mod unwound;
 
-use std::collections::HashMap;
-use std::io::{BufRead, BufReader, Read};
+use std::collections::{BTreeMap, HashMap};
+use std::io::BufReader;
 use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread::{self, JoinHandle};
 
-use anyhow::{Result, ensure};
-use serde::Deserialize;
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
 
+use self::binary::Binary;
 pub use self::flame_graph::draw;
-use self::stalls::{Answerer, PollId};
+use self::maps::Maps;
+use self::stalls::Answerer;
+use self::stream::Live;
+pub use self::stream::replay;
+pub use self::symbol_files::SymbolFiles;
 pub use self::symbols::Symbols;
 use self::symbols::{Frame, leading};
-use self::unwind::{Address, Registers, Unwinder};
+use self::unwind::{Address, Unwinder};
+pub use self::unwound::{SavedStacks, Unwound};
 use super::grid::{Grid, largest_first, percent, time};
-use super::reading::{FORMAT, Nanos, Text};
+use super::reading::{Nanos, Text};
+use super::socket::READ_PATIENCE;
 
-#[derive(Deserialize)]
-struct Greeting {
-    format: u32,
-    pid: u32,
-}
+/// Whether a program on this system can take stacks. Stored ones can be read on any.
+pub const HAS_STACKS: bool = cfg!(all(target_os = "linux", target_arch = "x86_64"));
 
-#[derive(Deserialize)]
-#[serde(untagged)]
-enum Line {
-    Sample(Heading),
-    Stall { question: PollId },
-}
-
-#[derive(Deserialize)]
-struct Heading {
-    #[serde(flatten)]
-    subject: Subject,
-    #[serde(flatten)]
-    registers: Registers,
-    poll: Option<PollId>,
-    time: Nanos,
-    bytes: u64,
-}
-
-#[derive(Clone, PartialEq, Eq, Hash, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 struct Subject {
     /// Work off the workers has none, and the name of its function for a future.
     group: Option<Text>,
@@ -62,6 +53,8 @@ type Counts = HashMap<(Subject, Vec<Address>), Nanos>;
 /// One process's samples, which a thread goes on reading until the process ends.
 pub struct Stacks {
     pub pid: u32,
+    /// Those that it had loaded when the samples began.
+    pub binaries: Vec<Arc<Binary>>,
     counts: Arc<Mutex<Counts>>,
     reader: JoinHandle<Result<()>>,
 }
@@ -74,17 +67,22 @@ pub struct Sample {
 }
 
 impl Stacks {
-    pub fn follow(stream: UnixStream) -> Result<Self> {
-        let (mut stream, mut line) = (BufReader::new(stream), String::new());
-        stream.read_line(&mut line)?;
-        let Greeting { format, pid } = serde_json::from_str(&line)?;
-        ensure!(format == FORMAT, "the stacks are in format {format}");
-        let counts = Arc::default();
+    /// `outer_pid` is the process's id as seen from here, if that may differ from its own.
+    pub fn follow(stream: UnixStream, outer_pid: Option<u32>, files: &SymbolFiles) -> Result<Self> {
+        let answerer = Answerer::new(stream.try_clone()?, files.clone());
+        let mut stream = BufReader::new(stream);
+        stream.get_ref().set_read_timeout(Some(READ_PATIENCE))?;
+        let pid = stream::greeting(&mut stream)?;
+        stream.get_ref().set_read_timeout(None)?;
+        let (mut maps, mut unwinder) = (Maps::of(outer_pid.unwrap_or(pid)), Unwinder::default());
+        maps.teach(&mut unwinder);
+        let (live, counts) = (Some(Live { maps, answerer }), Arc::default());
         let shared = Arc::clone(&counts);
         Ok(Self {
             pid,
+            binaries: unwinder.binaries(),
             counts,
-            reader: thread::spawn(move || read(stream, Unwinder::new(pid), &shared)),
+            reader: thread::spawn(move || stream::read(stream, &mut unwinder, live, &shared)),
         })
     }
 
@@ -93,8 +91,15 @@ impl Stacks {
     }
 
     pub fn so_far(&self) -> Vec<Sample> {
-        let counts = lock(&self.counts).clone();
-        name(counts, &mut Symbols::default())
+        self.unwound().named(&SymbolFiles::default())
+    }
+
+    pub fn unwound(&self) -> Unwound {
+        Unwound {
+            binaries: self.binaries.clone(),
+            counts: lock(&self.counts).clone(),
+            ..Unwound::default()
+        }
     }
 
     /// Those since the last call.
@@ -119,36 +124,6 @@ fn name(counts: Counts, symbols: &mut Symbols) -> Vec<Sample> {
     samples.collect()
 }
 
-fn read(
-    mut stream: BufReader<UnixStream>,
-    mut unwinder: Unwinder,
-    counts: &Mutex<Counts>,
-) -> Result<()> {
-    let mut answerer = Answerer::new(stream.get_ref().try_clone()?);
-    let (mut line, mut stack) = (String::new(), Vec::new());
-    while stream.read_line(&mut line)? > 0 {
-        if line != "\n" {
-            match serde_json::from_str(&line)? {
-                Line::Sample(heading) => {
-                    (stream.by_ref().take(heading.bytes)).read_to_end(&mut stack)?;
-                    let addresses = unwinder.unwind(heading.registers, &stack);
-                    if let Some(poll) = heading.poll.filter(|_| !addresses.is_empty()) {
-                        answerer.keep(poll, &addresses);
-                    }
-                    if heading.time > 0 {
-                        let key = (heading.subject, addresses);
-                        *lock(counts).entry(key).or_default() += heading.time;
-                    }
-                }
-                Line::Stall { question } => answerer.answer(question),
-            }
-        }
-        line.clear();
-        stack.clear();
-    }
-    Ok(())
-}
-
 impl Subject {
     fn future(&self) -> &str {
         self.future.as_ref().map_or("block_on", Text::as_str)
@@ -158,7 +133,8 @@ impl Subject {
 /// The time in each of the program's own functions and whatever else it calls, task by task, with
 /// the line that has the most. A stack with none of them counts for its innermost function.
 pub fn functions(samples: &[Sample]) -> Grid {
-    let mut sums: HashMap<_, HashMap<&Frame, Nanos>> = HashMap::new();
+    // In order, so that a stored profile is shown the same way each time.
+    let mut sums: BTreeMap<_, HashMap<&Frame, Nanos>> = BTreeMap::new();
     for Sample {
         subject,
         frames,
@@ -166,7 +142,11 @@ pub fn functions(samples: &[Sample]) -> Grid {
     } in samples
     {
         if let Some(frame) = leading(frames) {
-            let key = (&frame.function, subject.future(), subject.is_blocked);
+            let key = (
+                frame.function.as_str(),
+                subject.future(),
+                subject.is_blocked,
+            );
             *sums.entry(key).or_default().entry(frame).or_default() += time;
         }
     }
@@ -175,7 +155,9 @@ pub fn functions(samples: &[Sample]) -> Grid {
         .into_iter()
         .map(|((function, future, is_blocked), lines)| {
             let sum: Nanos = lines.values().sum();
-            let busiest = lines.into_iter().max_by_key(|&(_, time)| time);
+            let busiest = lines
+                .into_iter()
+                .max_by_key(|&(frame, time)| (time, frame.place.as_ref().map(Text::as_str)));
             let place = busiest.and_then(|(frame, _)| frame.place.as_ref());
             let place = place.map(|it| format!(", {}", it.short_path()));
             let row = [

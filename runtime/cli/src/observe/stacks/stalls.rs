@@ -6,6 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::sync::mpsc::{self, Sender};
 use std::thread;
 
+use super::SymbolFiles;
 use super::symbols::{Frame, Symbols, leading};
 use super::unwind::Address;
 
@@ -23,10 +24,10 @@ pub struct Answerer {
 
 impl Answerer {
     /// Symbols are read on a thread of their own, so that samples do not pile up meanwhile.
-    pub fn new(mut program: UnixStream) -> Self {
+    pub fn new(mut program: UnixStream, files: SymbolFiles) -> Self {
         let (to_name, stacks) = mpsc::channel::<Vec<Address>>();
         thread::spawn(move || {
-            let mut symbols = Symbols::default();
+            let mut symbols = Symbols::new(&files);
             stacks.iter().try_for_each(|stack| {
                 let answer = leading(&symbols.frames(&stack)).map(answer);
                 program.write_all((answer.unwrap_or_default() + "\n").as_bytes())

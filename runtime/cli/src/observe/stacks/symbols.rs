@@ -5,7 +5,10 @@ use std::path::Path;
 use std::sync::Arc;
 
 use addr2line::Loader;
+use serde::{Deserialize, Serialize};
 
+use super::SymbolFiles;
+use super::binary::Binary;
 use super::unwind::Address;
 use crate::observe::reading::Text;
 
@@ -29,7 +32,7 @@ const PLATFORM_CRATES: [&str; 7] = [
 const FETCHED: [&str; 2] = ["/registry/src/", "/git/checkouts/"];
 
 /// Whose code a function is, from the least interesting on.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Owner {
     /// The standard library's, the runtime's, or not Rust.
     Platform,
@@ -38,7 +41,7 @@ pub enum Owner {
     Program,
 }
 
-#[derive(Clone, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Frame {
     pub function: Text,
     /// Its file and line.
@@ -46,27 +49,43 @@ pub struct Frame {
     pub owner: Owner,
 }
 
-#[derive(Default)]
 pub struct Symbols {
-    files: HashMap<Arc<Path>, Option<Loader>>,
+    files: SymbolFiles,
+    loaded: HashMap<Arc<Binary>, Option<Loader>>,
     /// The innermost first.
     known: HashMap<Address, Vec<Frame>>,
 }
 
 impl Symbols {
+    pub fn new(files: &SymbolFiles) -> Self {
+        Self::knowing(HashMap::new(), files)
+    }
+
+    pub(super) fn knowing(known: HashMap<Address, Vec<Frame>>, files: &SymbolFiles) -> Self {
+        Self {
+            files: files.clone(),
+            loaded: HashMap::new(),
+            known,
+        }
+    }
+
+    /// The functions that an instruction is in, the innermost first. None may be known.
+    pub(super) fn at(&mut self, address: &Address) -> &[Frame] {
+        self.known.entry(address.clone()).or_insert_with(|| {
+            let load = || Loader::new(self.files.find(&address.binary)?.path).ok();
+            let file = (self.loaded.entry(Arc::clone(&address.binary))).or_insert_with(load);
+            (file.as_ref()).map_or_else(Vec::new, |file| look_up(file, address.in_file))
+        })
+    }
+
     /// The outermost comes first, and the runtime's frames around the poll are left out.
     pub fn frames(&mut self, innermost_first: &[Address]) -> Vec<Frame> {
         let mut frames = Vec::new();
         for address in innermost_first {
-            let known = self.known.entry(address.clone()).or_insert_with(|| {
-                let file = self.files.entry(Arc::clone(&address.file));
-                look_up(
-                    file.or_insert_with(|| Loader::new(&address.file).ok())
-                        .as_ref(),
-                    address,
-                )
-            });
-            frames.extend_from_slice(known);
+            match self.at(address) {
+                [] => frames.push(Frame::new(&format!("[{}]", address.binary.name()), None)),
+                known => frames.extend_from_slice(known),
+            }
         }
         let is_poller = |it: &Frame| {
             POLLERS
@@ -86,9 +105,9 @@ pub fn leading(outermost_first: &[Frame]) -> Option<&Frame> {
     outermost_first.iter().max_by_key(|it| it.owner)
 }
 
-fn look_up(file: Option<&Loader>, address: &Address) -> Vec<Frame> {
+fn look_up(file: &Loader, address: u64) -> Vec<Frame> {
     let mut frames = Vec::new();
-    if let Some(Ok(mut found)) = file.map(|it| it.find_frames(address.in_file)) {
+    if let Ok(mut found) = file.find_frames(address) {
         while let Ok(Some(frame)) = found.next() {
             let place = frame.location.and_then(|it| Some((it.file?, it.line)));
             let name = frame.function.as_ref().and_then(|it| it.demangle().ok());
@@ -96,11 +115,9 @@ fn look_up(file: Option<&Loader>, address: &Address) -> Vec<Frame> {
         }
     }
     if frames.is_empty() {
-        let symbol = file.and_then(|it| it.find_symbol(address.in_file));
-        let name = symbol.map(|it| addr2line::demangle_auto(it.into(), None).into_owned());
-        let file_name = address.file.file_name().unwrap_or_default();
-        let name = name.unwrap_or_else(|| format!("[{}]", file_name.display()));
-        frames.push(Frame::new(&name, None));
+        let symbol = file.find_symbol(address);
+        let name = symbol.map(|it| addr2line::demangle_auto(it.into(), None));
+        frames.extend(name.map(|name| Frame::new(&name, None)));
     }
     frames
 }

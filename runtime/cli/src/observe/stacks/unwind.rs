@@ -1,16 +1,14 @@
 //! From a copy of an x86-64 stack to the addresses of its calls, by the tables in `.eh_frame`.
 //! Every Rust binary has those, so the program needs no frame pointers.
 
-use std::fs::File;
 use std::ops::Range;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
 
 use framehop::x86_64::{CacheX86_64, UnwindRegsX86_64, UnwinderX86_64};
 use framehop::{ExplicitModuleSectionInfo, FrameAddress, Module, Unwinder as _};
-use object::{Object, ObjectSection, ObjectSegment, ReadCache};
 use serde::Deserialize;
+
+use super::binary::Binary;
 
 const WORD: usize = 8;
 
@@ -23,12 +21,9 @@ const MOST_GUESSES: usize = 32;
 /// More than a copy of a stack has room for, in case the tables make a loop.
 const MOST_FRAMES: usize = 8192;
 
-/// Code at an unknown address may be from a library that was loaded later, or from no file.
-const MAPS_INTERVAL: Duration = Duration::from_secs(1);
-
 #[derive(Clone, Copy, Deserialize)]
 pub struct Registers {
-    instruction: u64,
+    pub instruction: u64,
     stack_pointer: u64,
     frame_pointer: Option<u64>,
 }
@@ -36,46 +31,57 @@ pub struct Registers {
 /// An instruction, as its file numbers it.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Address {
-    pub file: Arc<Path>,
+    pub binary: Arc<Binary>,
     pub in_file: u64,
 }
 
 struct Mapping {
     range: Range<u64>,
-    file: Arc<Path>,
+    binary: Arc<Binary>,
     /// An address in the process, less the same in the file.
     bias: u64,
 }
 
+#[derive(Default)]
 pub struct Unwinder {
-    process: PathBuf,
     mappings: Vec<Mapping>,
-    maps_read_at: Instant,
     tables: UnwinderX86_64<Vec<u8>>,
     cache: CacheX86_64,
 }
 
 impl Unwinder {
-    pub fn new(pid: u32) -> Self {
-        let mut unwinder = Self {
-            process: format!("/proc/{pid}").into(),
-            mappings: Vec::new(),
-            maps_read_at: Instant::now(),
-            tables: UnwinderX86_64::new(),
-            cache: CacheX86_64::new(),
-        };
-        unwinder.read_maps();
-        unwinder
+    pub fn add(
+        &mut self,
+        binary: Binary,
+        range: Range<u64>,
+        bias: u64,
+        sections: ExplicitModuleSectionInfo<Vec<u8>>,
+    ) {
+        let name = binary.path.to_string();
+        (self.tables).add_module(Module::new(name, range.clone(), bias, sections));
+        let binary = Arc::new(binary);
+        self.mappings.push(Mapping {
+            range,
+            binary,
+            bias,
+        });
+    }
+
+    pub fn binaries(&self) -> Vec<Arc<Binary>> {
+        self.mappings
+            .iter()
+            .map(|it| Arc::clone(&it.binary))
+            .collect()
+    }
+
+    pub fn knows(&self, address: u64) -> bool {
+        self.mapping(address).is_some()
     }
 
     /// The innermost comes first.
     pub fn unwind(&mut self, registers: Registers, stack: &[u8]) -> Vec<Address> {
         if stack.is_empty() {
             return Vec::new();
-        }
-        let is_unknown = self.mapping(registers.instruction).is_none();
-        if is_unknown && self.maps_read_at.elapsed() > MAPS_INTERVAL {
-            self.read_maps();
         }
         let frame_pointers = match registers.frame_pointer {
             Some(known) => vec![known],
@@ -107,7 +113,7 @@ impl Unwinder {
             let address = frame.address_for_lookup();
             match self.mapping(address) {
                 Some(mapping) => addresses.push(Address {
-                    file: Arc::clone(&mapping.file),
+                    binary: Arc::clone(&mapping.binary),
                     in_file: address.wrapping_sub(mapping.bias),
                 }),
                 // The kernel's code for reading the clock has no file, but has frame pointers.
@@ -137,60 +143,6 @@ impl Unwinder {
 
     fn mapping(&self, address: u64) -> Option<&Mapping> {
         self.mappings.iter().find(|it| it.range.contains(&address))
-    }
-
-    fn read_maps(&mut self) {
-        self.maps_read_at = Instant::now();
-        let maps = std::fs::read(self.process.join("maps")).unwrap_or_default();
-        for line in String::from_utf8_lossy(&maps).lines() {
-            self.add_mapping(line);
-        }
-    }
-
-    /// A line is `start-end permissions offset device inode path`.
-    fn add_mapping(&mut self, line: &str) -> Option<()> {
-        let hex = |text| u64::from_str_radix(text, 16).ok();
-        let mut fields = line.split(' ');
-        let (start, end) = fields.next()?.split_once('-')?;
-        let (range, is_code) = (hex(start)?..hex(end)?, fields.next()?.contains('x'));
-        let (offset, mut path) = (
-            hex(fields.next()?)?,
-            PathBuf::from(&line[line.find('/')?..]),
-        );
-        if !is_code || self.mapping(range.start).is_some() {
-            return None;
-        }
-        // A program that has been rebuilt since it started can still be read through this.
-        let executable = self.process.join("exe");
-        if !path.exists() && executable.read_link().is_ok_and(|it| it == path) {
-            path = executable;
-        }
-        let contents = ReadCache::new(File::open(&path).ok()?);
-        let file = object::File::parse(&contents).ok()?;
-        // A mapping starts on a page, which the segment before may share. Code is where .text is.
-        let text = file.section_by_name(".text")?.address();
-        let segment = (file.segments())
-            .find(|it| (it.address()..it.address() + it.size()).contains(&text))?;
-        let in_process = (range.start + segment.file_range().0).wrapping_sub(offset);
-        let bias = in_process.wrapping_sub(segment.address());
-
-        let place =
-            |name| (file.section_by_name(name)).map(|it| it.address()..it.address() + it.size());
-        let data = |name| Some(file.section_by_name(name)?.data().ok()?.to_vec());
-        let sections = ExplicitModuleSectionInfo {
-            text_svma: place(".text"),
-            got_svma: place(".got"),
-            eh_frame_svma: place(".eh_frame"),
-            eh_frame: data(".eh_frame"),
-            eh_frame_hdr_svma: place(".eh_frame_hdr"),
-            eh_frame_hdr: data(".eh_frame_hdr"),
-            ..ExplicitModuleSectionInfo::default()
-        };
-        let name = path.display().to_string();
-        (self.tables).add_module(Module::new(name, range.clone(), bias, sections));
-        let file = path.into();
-        self.mappings.push(Mapping { range, file, bias });
-        Some(())
     }
 }
 

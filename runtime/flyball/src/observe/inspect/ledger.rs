@@ -148,8 +148,13 @@ fn catch_up(shared: &Arc<Executor>) {
     }
 }
 
-pub(super) fn add(shared: &Arc<Executor>) {
+/// Poll times run from a runtime's start, so the uptime must too, however late it is first read.
+pub(super) fn start_clock() {
     LazyLock::force(&START);
+}
+
+pub(super) fn add(shared: &Arc<Executor>) {
+    start_clock();
     RUNTIMES.lock().live.push(Watched {
         shared: Arc::downgrade(shared),
         locations: HashMap::new(),

@@ -1,8 +1,10 @@
-//! What `cargo flyball top` and `cargo flyball run --profile-tasks` read from a process.
+//! What `cargo flyball top` and its profiles read from a process.
 //!
-//! Until the process opts in there is no thread, file or socket. After that, both outlets make
-//! their reports from snapshots, on threads of their own, and add nothing to a poll.
+//! Until the process opts in or a tool attaches, there is no thread or file. After that, the
+//! outlets make their reports from snapshots, on threads of their own, and add nothing to a poll.
 
+#[cfg(target_os = "linux")]
+mod attach;
 mod ledger;
 mod os;
 mod profile;
@@ -12,19 +14,22 @@ mod socket;
 mod stacks;
 
 use std::io::{self, Write};
+use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use std::{env, fmt};
+use std::{env, fmt, mem};
 
 use flyball_control::OutOfRange;
+use parking_lot::Mutex;
 
 use crate::executor::Executor;
+use crate::threads::aside;
 use crate::worker::{Frame, Stall, StallObserver};
 
 const INSPECT: &str = "FLYBALL_INSPECT";
 
-/// The directory that `cargo flyball run --profile-tasks` collects reports in.
+/// The directory in which the process keeps its profile.
 const PROFILE_DIRECTORY: &str = "FLYBALL_PROFILE_DIR";
 
 /// An outlet rests this many times as long as its last report took, which keeps it to 2% of a
@@ -37,21 +42,39 @@ const REST_RANGE: (Duration, Duration) = (Duration::from_millis(50), Duration::f
 
 /// The outlets that the environment asks for.
 pub(crate) struct Request {
-    socket: bool,
+    access: Access,
+    /// It opens before the runtime's threads start, since one of them waits at it.
+    #[cfg(target_os = "linux")]
+    door: Option<Arc<crate::sys::door::Door>>,
     profile: Option<PathBuf>,
+}
+
+/// Whether a tool can look into the running process.
+#[derive(Clone, Copy, PartialEq)]
+enum Access {
+    Forbidden,
+    /// One that runs as the same user can attach, on Linux.
+    OnRequest,
+    /// A thread also waits for one, on a socket.
+    Listening,
 }
 
 impl Request {
     pub(crate) fn from_environment() -> Result<Self, OutOfRange> {
         let value = env::var_os(INSPECT).unwrap_or_default();
-        let socket = match value.to_str() {
-            Some("1" | "true") => true,
-            Some("" | "0" | "false") => false,
+        let access = match value.to_str() {
+            Some("1" | "true") => Access::Listening,
+            Some("") => Access::OnRequest,
+            Some("0" | "false") => Access::Forbidden,
             _ => return Err(OutOfRange::new(INSPECT, value, "1 or 0")),
         };
         let profile = env::var_os(PROFILE_DIRECTORY).filter(|path| !path.is_empty());
         Ok(Self {
-            socket,
+            access,
+            #[cfg(target_os = "linux")]
+            door: (access != Access::Forbidden)
+                .then(attach::open_door)
+                .flatten(),
             profile: profile.map(PathBuf::from),
         })
     }
@@ -59,10 +82,15 @@ impl Request {
     /// A program should not fail for want of being watched, and may have no log, so an outlet
     /// that cannot open says so on standard error.
     pub(crate) fn open(self, shared: &Arc<Executor>) {
-        if self.socket || self.profile.is_some() {
-            watch(shared);
+        #[cfg(target_os = "linux")]
+        if let Some(door) = self.door {
+            attach::offer(shared, door);
         }
-        if let Some(Err(error)) = self.socket.then(socket::listen) {
+        let listens = self.access == Access::Listening;
+        if listens || self.profile.is_some() {
+            watch_for_good(shared);
+        }
+        if let Some(Err(error)) = listens.then(socket::listen) {
             complain(format_args!("{INSPECT} is set, but {error}"));
         }
         if let Some(Err(error)) = self.profile.map(profile::start) {
@@ -73,8 +101,13 @@ impl Request {
 
 pub(crate) fn allow(shared: &Arc<Executor>) -> io::Result<PathBuf> {
     let path = socket::listen()?;
-    watch(shared);
+    watch_for_good(shared);
     Ok(path)
+}
+
+fn watch_for_good(shared: &Arc<Executor>) {
+    mem::forget(Watcher::new());
+    watch(shared);
 }
 
 fn watch(shared: &Arc<Executor>) {
@@ -83,16 +116,64 @@ fn watch(shared: &Arc<Executor>) {
         locate: locate_stall,
     };
     if shared.observe_stalls(observer) {
-        crate::threads::aside::start_counting();
         ledger::add(shared);
     }
 }
 
 /// Keeps the totals of a runtime that is about to shut down.
 pub(crate) fn retire(shared: &Arc<Executor>) {
+    #[cfg(target_os = "linux")]
+    attach::withdraw(shared);
     if shared.is_observed() {
         ledger::retire(shared);
     }
+}
+
+/// Work off the workers is timed while there is one of these.
+struct Watcher;
+
+static WATCHERS: Mutex<usize> = Mutex::new(0);
+
+impl Watcher {
+    fn new() -> Self {
+        let mut watchers = WATCHERS.lock();
+        *watchers += 1;
+        aside::set_counting(true);
+        Self
+    }
+}
+
+impl Drop for Watcher {
+    fn drop(&mut self) {
+        let mut watchers = WATCHERS.lock();
+        *watchers -= 1;
+        aside::set_counting(*watchers > 0);
+    }
+}
+
+/// Gives the same report again to a client that asks before the outlet has rested.
+#[derive(Default)]
+struct Reports {
+    latest: String,
+    stale_at: Option<Instant>,
+}
+
+impl Reports {
+    fn latest(&mut self) -> &str {
+        let start = Instant::now();
+        if self.stale_at.is_none_or(|stale_at| start >= stale_at) {
+            self.latest = report::make();
+            self.stale_at = Some(Instant::now() + rest_after(start.elapsed()));
+        }
+        &self.latest
+    }
+}
+
+/// Where no stacks can be taken, this hangs up.
+#[cfg_attr(not(target_os = "linux"), allow(dead_code))]
+fn stream_stacks(_client: UnixStream) {
+    #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+    stacks::stream_to(_client);
 }
 
 fn note_stall(stall: &Stall) {

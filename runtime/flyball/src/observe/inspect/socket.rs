@@ -8,12 +8,12 @@ use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{env, process, thread};
 
 use parking_lot::Mutex;
 
-use super::{os, report, rest_after};
+use super::{Reports, os};
 
 const OWNER_ONLY_DIRECTORY: u32 = 0o700;
 const OWNER_ONLY_SOCKET: u32 = 0o600;
@@ -75,7 +75,7 @@ fn start(path: &Path) -> io::Result<()> {
     #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
     {
         let listener = bind(&path.with_extension(STACKS_EXTENSION))?;
-        let serve = move || clients(&listener).for_each(super::stacks::stream_to);
+        let serve = move || clients(&listener).for_each(super::stream_stacks);
         crate::threads::spawn_helper("flyball-inspect", None, serve)?;
     }
     let listener = bind(path)?;
@@ -96,17 +96,12 @@ fn clients(listener: &UnixListener) -> impl Iterator<Item = UnixStream> {
 }
 
 fn serve(listener: &UnixListener) {
-    let (mut report, mut stale_at) = (String::new(), Instant::now());
+    let mut reports = Reports::default();
     for mut client in clients(listener) {
-        let start = Instant::now();
-        if start >= stale_at {
-            report = report::make();
-            stale_at = Instant::now() + rest_after(start.elapsed());
-        }
         // A client that is slow or gone has only itself to tell.
         _ = client
             .set_write_timeout(Some(WRITE_PATIENCE))
-            .and_then(|()| client.write_all(report.as_bytes()));
+            .and_then(|()| client.write_all(reports.latest().as_bytes()));
     }
 }
 

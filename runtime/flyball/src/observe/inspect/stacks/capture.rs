@@ -8,7 +8,7 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
-use std::sync::OnceLock;
+use std::sync::Arc;
 use std::{io, mem, ptr};
 
 use libc::{c_int, c_void};
@@ -19,9 +19,6 @@ use crate::sys::thread::ThreadClock;
 
 const SIGNAL: c_int = libc::SIGPROF;
 
-/// Enough for a release build's polls. A deeper stack loses its outer frames.
-const STACK_BYTES: usize = 64 << 10;
-
 /// The running threads that can be asked at once.
 const SLOT_COUNT: usize = 256;
 
@@ -29,11 +26,34 @@ const SLOT_COUNT: usize = 256;
 static SLOTS: [SpinMutex<Slot>; SLOT_COUNT] = [const { SpinMutex::new(Slot::Free) }; SLOT_COUNT];
 
 /// Reading through the kernel stops at the end of a stack, where a load would fault.
-static MEMORY: OnceLock<File> = OnceLock::new();
+#[derive(Clone)]
+pub(super) struct Memory {
+    file: Arc<File>,
+    stack_bytes: usize,
+}
+
+impl Memory {
+    pub(super) fn open(stack_bytes: usize) -> io::Result<Self> {
+        const PATH: &str = "/proc/self/mem";
+        let named = |error| io::Error::other(format!("could not open {PATH}: {error}"));
+        let file = Arc::new(File::open(PATH).map_err(named)?);
+        Ok(Self { file, stack_bytes })
+    }
+
+    fn buffer(&self) -> Vec<u8> {
+        vec![0; self.stack_bytes]
+    }
+
+    fn copy_from(&self, address: u64, mut buffer: Vec<u8>) -> Vec<u8> {
+        let read = self.file.read_at(&mut buffer, address);
+        buffer.truncate(read.unwrap_or(0));
+        buffer
+    }
+}
 
 enum Slot {
     Free,
-    Wanted(ThreadClock, Vec<u8>),
+    Wanted(ThreadClock, Memory, Vec<u8>),
     /// With the task that the thread was in.
     Filled(Stack, Option<Id>),
 }
@@ -48,10 +68,8 @@ pub(super) struct Stack {
     pub(super) bytes: Vec<u8>,
 }
 
-pub(super) fn prepare() -> io::Result<()> {
-    if MEMORY.get().is_none() {
-        _ = MEMORY.set(File::open("/proc/self/mem")?);
-    }
+/// The handler stays for good, since a late signal would otherwise end the process.
+pub(super) fn claim_signal() -> io::Result<()> {
     if handler() == libc::SIG_DFL {
         // SAFETY: zeroes are a valid `sigaction`, and `handle` has the type that the flags say.
         unsafe {
@@ -79,14 +97,8 @@ fn ours() -> libc::sighandler_t {
     handle as *const () as libc::sighandler_t
 }
 
-fn copy_from(address: u64, mut buffer: Vec<u8>) -> Vec<u8> {
-    let read = MEMORY.get().map(|it| it.read_at(&mut buffer, address));
-    buffer.truncate(read.and_then(Result::ok).unwrap_or(0));
-    buffer
-}
-
 /// There is none if the thread is running.
-pub(super) fn of_blocked(thread: ThreadClock) -> Option<Stack> {
+pub(super) fn of_blocked(thread: ThreadClock, memory: &Memory) -> Option<Stack> {
     let state = fs::read_to_string(format!("/proc/self/task/{}/syscall", thread.id())).ok()?;
     let mut words = state.split_whitespace().rev();
     let mut register = || u64::from_str_radix(words.next()?.strip_prefix("0x")?, 16).ok();
@@ -96,7 +108,7 @@ pub(super) fn of_blocked(thread: ThreadClock) -> Option<Stack> {
         instruction,
         stack_pointer,
         frame_pointer: None,
-        bytes: copy_from(stack_pointer, vec![0; STACK_BYTES]),
+        bytes: memory.copy_from(stack_pointer, memory.buffer()),
     })
 }
 
@@ -104,11 +116,13 @@ pub(super) fn of_blocked(thread: ThreadClock) -> Option<Stack> {
 pub(super) struct Request {
     slot: usize,
     timer: libc::timer_t,
+    /// So that the slot's, which the handler drops, is not the last.
+    _memory: Memory,
 }
 
 impl Request {
-    pub(super) fn new(thread: ThreadClock) -> Option<Self> {
-        let buffer = vec![0; STACK_BYTES];
+    pub(super) fn new(thread: ThreadClock, memory: &Memory) -> Option<Self> {
+        let buffer = memory.buffer();
         let free = |index: usize| Some((index, SLOTS[index].try_lock()?));
         let mut slots = (0..SLOT_COUNT).filter_map(free);
         let (index, mut slot) = slots.find(|(_, slot)| matches!(**slot, Slot::Free))?;
@@ -126,7 +140,7 @@ impl Request {
         if !is_made {
             return None;
         }
-        *slot = Slot::Wanted(thread, buffer);
+        *slot = Slot::Wanted(thread, memory.clone(), buffer);
         drop(slot);
         // SAFETY: zeroes are a valid `itimerspec`, and the timer is ours.
         unsafe {
@@ -134,7 +148,11 @@ impl Request {
             soon.it_value.tv_nsec = 1;
             libc::timer_settime(timer, 0, &soon, ptr::null_mut());
         }
-        Some(Self { slot: index, timer })
+        Some(Self {
+            slot: index,
+            timer,
+            _memory: memory.clone(),
+        })
     }
 
     /// The stack, and the task that the thread was in, if it has answered.
@@ -175,7 +193,7 @@ extern "C" fn handle(_: c_int, info: *mut libc::siginfo_t, context: *mut c_void)
     let Some(mut slot) = SLOTS.get(index).and_then(SpinMutex::try_lock) else {
         return;
     };
-    let Slot::Wanted(thread, buffer) = &mut *slot else {
+    let Slot::Wanted(thread, memory, buffer) = &mut *slot else {
         return;
     };
     if *thread != ThreadClock::current() {
@@ -189,9 +207,9 @@ extern "C" fn handle(_: c_int, info: *mut libc::siginfo_t, context: *mut c_void)
         instruction: register(libc::REG_RIP),
         stack_pointer: register(libc::REG_RSP),
         frame_pointer: Some(register(libc::REG_RBP)),
-        bytes: copy_from(register(libc::REG_RSP), mem::take(buffer)),
+        bytes: memory.copy_from(register(libc::REG_RSP), mem::take(buffer)),
     };
-    // This frees nothing: the buffer has moved out.
+    // This frees nothing: the buffer has moved out, and the request has the memory too.
     *slot = Slot::Filled(stack, current::id());
     // SAFETY: as above.
     unsafe { libc::__errno_location().write(errno) };

@@ -1,14 +1,17 @@
-//! Samples what the process's runtimes are running, for as long as a client reads the samples.
+//! Samples what the process's runtimes are running, for a client or for a file.
 //!
 //! The stream has a line of JSON about the process, and then for each sample a line of JSON and
 //! the bytes of its stack. A sample stands for the time since the one before, except that
 //! one which is taken early, for a stall, stands for none.
 
+mod binaries;
 mod capture;
 mod naming;
+mod recording;
 
 use std::collections::HashMap;
 use std::io::{self, Write};
+use std::mem;
 use std::os::unix::net::UnixStream;
 use std::panic::Location;
 use std::sync::mpsc;
@@ -16,9 +19,10 @@ use std::time::{Duration, Instant};
 
 use flyball_control::Nanos;
 
-use self::capture::{Request, Stack};
+use self::capture::{Memory, Request, Stack};
 use self::naming::Namer;
 pub(super) use self::naming::locate;
+pub(super) use self::recording::record_to;
 use super::report::{FORMAT, object};
 use super::{REST_FACTOR, complain, ledger};
 use crate::observe::json::{Quoted, or_null};
@@ -26,9 +30,12 @@ use crate::raw::{Id, short_name};
 use crate::sys::thread::ThreadClock;
 use crate::threads::{aside, spawn_helper};
 
-/// Each sample takes a core from a worker for a moment, and this keeps that under 3% of them.
+/// Each sample takes a core from a worker for a moment, and this keeps that to a few percent.
 /// With very many busy threads the sampler rests for longer, as the other outlets do.
 const INTERVAL: Duration = Duration::from_millis(30);
+
+/// Enough for a release build's polls. A deeper stack loses its outer frames.
+const STACK_BYTES: usize = 64 << 10;
 
 /// A client that reads nothing for this long is dropped.
 const WRITE_PATIENCE: Duration = Duration::from_secs(10);
@@ -83,42 +90,76 @@ struct Asked {
     request: Option<Request>,
 }
 
-pub(super) fn stream_to(mut client: UnixStream) {
-    let stream = move || match capture::prepare() {
-        // A client that is slow or gone has only itself to tell.
-        Ok(()) => _ = keep_sampling(&mut client),
-        Err(error) => complain(format_args!("no stacks are taken: {error}")),
-    };
-    if let Err(error) = spawn_helper("flyball-stacks", None, stream) {
-        complain(format_args!("no stacks are taken: {error}"));
+/// Takes samples no more often than its interval and its rest allow.
+struct Sampler {
+    interval: Duration,
+    memory: Memory,
+    asked: Vec<Asked>,
+    known: HashMap<Id, Kind>,
+    /// The samples so far stand for the time until this.
+    last: Instant,
+    rested: Instant,
+}
+
+impl Sampler {
+    fn time_to_next(&self) -> Duration {
+        (self.rested.max(self.last + self.interval)).saturating_duration_since(Instant::now())
+    }
+
+    /// There are none while it rests.
+    fn take(&mut self) -> Vec<u8> {
+        let (own, now, mut samples) = (ThreadClock::current(), Instant::now(), Vec::new());
+        if now >= self.rested {
+            let (used, asked) = (own.read(), mem::take(&mut self.asked));
+            let time = Some(now - self.last).filter(|&time| time >= self.interval);
+            let time = time.unwrap_or_default();
+            self.asked = sample(asked, time, &self.memory, &mut self.known, &mut samples);
+            (self.last, self.rested) = (self.last + time, now + (own.read() - used) * REST_FACTOR);
+        }
+        samples
     }
 }
 
-fn keep_sampling(client: &mut UnixStream) -> io::Result<()> {
+fn spawn_sampler(
+    stack_bytes: usize,
+    body: impl FnOnce(Sampler) -> io::Result<()> + Send + 'static,
+) {
+    let report = |error| complain(format_args!("no stacks are taken: {error}"));
+    let run = move || {
+        let memory = Memory::open(stack_bytes)?;
+        capture::claim_signal()?;
+        body(Sampler {
+            interval: INTERVAL,
+            memory,
+            asked: Vec::new(),
+            known: HashMap::new(),
+            last: Instant::now(),
+            rested: Instant::now(),
+        })
+    };
+    let thread = spawn_helper("flyball-stacks", None, move || run().unwrap_or_else(report));
+    thread.map_or_else(report, drop);
+}
+
+pub(super) fn stream_to(client: UnixStream) {
+    // A client that is slow or gone has only itself to tell.
+    spawn_sampler(STACK_BYTES, |sampler| {
+        keep_streaming(sampler, client).or(Ok(()))
+    });
+}
+
+fn keep_streaming(mut sampler: Sampler, mut client: UnixStream) -> io::Result<()> {
     client.set_write_timeout(Some(WRITE_PATIENCE))?;
-    writeln!(
-        client,
-        "{}",
-        object! { format: FORMAT, pid: std::process::id() }
-    )?;
-    let (own, (sender, questions)) = (ThreadClock::current(), mpsc::channel());
+    let greeting = object! { format: FORMAT, pid: std::process::id() };
+    writeln!(client, "{greeting}")?;
+    let (sender, questions) = mpsc::channel();
     let _namer = Namer::enlist(client.try_clone()?, sender);
-    let (mut asked, mut last, mut rested) = (Vec::new(), Instant::now(), Instant::now());
-    let mut known = HashMap::new();
     // The program may come to want the signal for itself.
-    while capture::prepare().is_ok() {
-        let rest = (rested.max(last + INTERVAL)).saturating_duration_since(Instant::now());
-        let question = questions.recv_timeout(rest).ok();
-        let (used, now) = (own.read(), Instant::now());
+    while capture::claim_signal().is_ok() {
+        let question = questions.recv_timeout(sampler.time_to_next()).ok();
+        let mut lines = sampler.take();
         // A blank line finds out whether the client of an idle program has gone.
-        let mut lines = b"\n".to_vec();
-        if now >= rested {
-            let time = Some(now - last)
-                .filter(|&time| time >= INTERVAL)
-                .unwrap_or_default();
-            asked = sample(asked, time, &mut known, &mut lines);
-            (last, rested) = (last + time, now + (own.read() - used) * REST_FACTOR);
-        }
+        lines.push(b'\n');
         if let Some(poll) = question {
             writeln!(lines, "{}", object! { question: poll.json() })?;
         }
@@ -130,6 +171,7 @@ fn keep_sampling(client: &mut UnixStream) -> io::Result<()> {
 fn sample(
     earlier: Vec<Asked>,
     time: Duration,
+    memory: &Memory,
     known: &mut HashMap<Id, Kind>,
     samples: &mut Vec<u8>,
 ) -> Vec<Asked> {
@@ -172,10 +214,10 @@ fn sample(
     for subject in subjects {
         let owed = unanswered.iter().find(|(it, _)| *it == subject);
         let time = time + owed.map_or(Duration::ZERO, |&(_, time)| time);
-        match capture::of_blocked(subject.thread) {
+        match capture::of_blocked(subject.thread, memory) {
             Some(stack) => blocked.push((subject, time, stack)),
             None => {
-                let request = Request::new(subject.thread);
+                let request = Request::new(subject.thread, memory);
                 asked.push(Asked {
                     subject,
                     time,
