@@ -40,6 +40,7 @@ mod executor;
 mod group;
 #[cfg(feature = "tower")]
 pub mod layer;
+mod local;
 #[cfg(all(test, flyball_loom))]
 mod models;
 mod observe;

@@ -50,13 +50,47 @@ pub struct Servers {
     /// Build nothing, and run the servers `on-flyball` and `on-tokio` that are here.
     #[arg(long, value_name = "DIRECTORY")]
     servers: Option<PathBuf>,
+    /// What the server is written with. The builds on actix-web have `actix-` before their names.
+    #[arg(long, value_enum, default_value_t)]
+    framework: Framework,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
+enum Framework {
+    #[default]
+    Axum,
+    ActixWeb,
+}
+
+/// One of the programs in `benches/server`.
+#[derive(Clone, Copy)]
+struct Source {
+    binary: &'static str,
+    features: &'static str,
+    /// Goes before the names of its builds.
+    prefix: &'static str,
+}
+
+impl Framework {
+    fn source(self) -> Source {
+        let (binary, features, prefix) = match self {
+            Self::Axum => ("bench-server", "", ""),
+            Self::ActixWeb => ("actix-server", "actix-web", "actix-"),
+        };
+        Source {
+            binary,
+            features,
+            prefix,
+        }
+    }
 }
 
 impl Servers {
     pub fn programs(&self, runtimes: &[Runtime]) -> Result<Programs> {
+        let source = self.framework.source();
         match &self.servers {
-            Some(directory) => Programs::found_in(directory, runtimes),
-            None => Programs::build(runtimes),
+            Some(directory) => Programs::found_in(directory, source, runtimes),
+            None => Programs::build(source, runtimes),
         }
     }
 }
@@ -64,13 +98,15 @@ impl Servers {
 /// The server's builds.
 pub struct Programs {
     directory: PathBuf,
+    source: Source,
 }
 
 impl Programs {
     /// Builds the server with `cargo build`, `cargo flyball build` or both.
-    fn build(runtimes: &[Runtime]) -> Result<Self> {
+    fn build(source: Source, runtimes: &[Runtime]) -> Result<Self> {
         let programs = Self {
             directory: repository().join("target/bench-server"),
+            source,
         };
         // The workspace's lock file gives the server the tokio of the other measurements.
         let lock = repository().join("benches/server/Cargo.lock");
@@ -83,9 +119,10 @@ impl Programs {
     }
 
     /// Takes the builds that are in `directory`, under the names that `build` gives them.
-    fn found_in(directory: &Path, runtimes: &[Runtime]) -> Result<Self> {
+    fn found_in(directory: &Path, source: Source, runtimes: &[Runtime]) -> Result<Self> {
         let programs = Self {
             directory: directory.to_owned(),
+            source,
         };
         // The tokio build also calibrates the work.
         for &runtime in runtimes.iter().chain(&[Runtime::Tokio]) {
@@ -103,20 +140,22 @@ impl Programs {
             cargo.args(["--", "flyball"]);
         }
         let status = cargo
-            .args(["build", "--release", "--target-dir"])
+            .args(["build", "--release", "--bin", self.source.binary])
+            .args(["--features", self.source.features, "--target-dir"])
             .arg(&self.directory)
             .current_dir(repository().join("benches/server"))
             .status()?;
         ensure!(status.success(), "the server did not build on {runtime}");
         // Both builds share a target directory, and so write the same file.
-        let built = self.directory.join("release/bench-server");
+        let built = self.directory.join("release").join(self.source.binary);
         std::fs::copy(&built, self.path(runtime))
             .with_context(|| format!("copying {}", built.display()))?;
         Ok(())
     }
 
     fn path(&self, runtime: Runtime) -> PathBuf {
-        self.directory.join(format!("on-{}", executor(runtime)))
+        let (prefix, executor) = (self.source.prefix, executor(runtime));
+        self.directory.join(format!("{prefix}on-{executor}"))
     }
 
     /// Measures how fast the calling thread's core does the heavy work.

@@ -7,13 +7,16 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use flyball_control::Nanos;
+
 use crate::group::{GroupSettings, GroupTotals, PollTotals};
+use crate::local;
 use crate::raw::{TaskRef, current};
 use crate::snapshot::{
     GroupSnapshot, LocationSnapshot, NameSnapshot, Polls, Snapshot, SubtreeSnapshot, TaskSnapshot,
     WorkerSnapshot,
 };
-use crate::worker::{Lease, Workers, budget, context};
+use crate::worker::{FinishedSum, Lease, Workers, budget, context};
 
 /// Groups by index. Holding a group's settings keeps its index from being given to another, and
 /// its queues from being closed.
@@ -29,8 +32,9 @@ struct FoundGroup {
 }
 
 pub(crate) fn snapshot(workers: &Workers) -> Snapshot {
+    let local_queues = workers.local_queues.all();
     let mut finished = Vec::new();
-    workers.for_each_finished_sum(|sum| {
+    let mut add_finished = |sum: FinishedSum| {
         let (future, polls) = (
             sum.future.name().map(Into::into),
             describe_polls(sum.totals),
@@ -44,7 +48,12 @@ pub(crate) fn snapshot(workers: &Workers) -> Snapshot {
             names: names.collect(),
             ..LocationSnapshot::new(sum.location.into(), future, sum.tasks, polls)
         });
-    });
+    };
+    workers.for_each_finished_sum(&mut add_finished);
+    for queue in &local_queues {
+        let sums = queue.lock().finished_sums();
+        sums.into_iter().for_each(&mut add_finished);
+    }
 
     let (mut tasks, mut groups) = (Vec::new(), Groups::new());
     find(&mut groups, &workers.groups.default);
@@ -54,6 +63,11 @@ pub(crate) fn snapshot(workers: &Workers) -> Snapshot {
         }
         group.inspect(|group| _ = find(&mut groups, group));
     });
+    for queue in &local_queues {
+        let live = Vec::from_iter(queue.lock().tasks().cloned());
+        let live = live.iter().filter(|task| !task.is_complete());
+        tasks.extend(live.map(|task| describe_task(task, workers.count())));
+    }
     tasks.sort_unstable_by_key(|task| task.id);
     tasks.dedup_by_key(|task| task.id);
 
@@ -64,11 +78,17 @@ pub(crate) fn snapshot(workers: &Workers) -> Snapshot {
         (found.billed, found.gone) = (Duration::from_nanos(state.billed()), *state.gone.lock());
         found.totals.add(&state.closed_queues.lock());
     }
-    workers.for_each_group(|(settings, totals, last_budget)| {
-        let found = find(&mut groups, &settings);
-        found.totals.add(&totals);
-        found.budget = found.budget.max(budget(last_budget));
-    });
+    let mut add_group =
+        |(settings, totals, last_budget): (Arc<GroupSettings>, GroupTotals, f32)| {
+            let found = find(&mut groups, &settings);
+            found.totals.add(&totals);
+            found.budget = found.budget.max(budget(last_budget));
+        };
+    workers.for_each_group(&mut add_group);
+    for queue in &local_queues {
+        let counted = queue.lock().groups(workers.clock.now());
+        counted.into_iter().for_each(&mut add_group);
+    }
     // A task that ended meanwhile may have taken its group with it.
     tasks.retain_mut(|task| {
         let group = groups.get(&(task.group as u32));
@@ -82,6 +102,9 @@ pub(crate) fn snapshot(workers: &Workers) -> Snapshot {
             tasks[index].current_poll = Some(Duration::from_nanos(poll.ran));
             tasks[index].suspended = poll.is_suspended;
         }
+    }
+    for queue in &local_queues {
+        show_local_poll(&queue.lock(), &mut tasks, workers.clock.now());
     }
     let mut snapshot = Snapshot {
         runtime: (workers.config.name.clone()).unwrap_or_else(|| workers.id.to_string()),
@@ -99,6 +122,20 @@ pub(crate) fn snapshot(workers: &Workers) -> Snapshot {
     snapshot.assign_set_points(own_poll.or(current::id()).map(|task| task.get()));
     snapshot.measure_shares(None);
     snapshot
+}
+
+/// Moves the poll that is under way from the task that polls a set to the one that the set polls.
+fn show_local_poll(queue: &local::Queue, tasks: &mut [TaskSnapshot], now: Nanos) {
+    let Some((task, since, host)) = queue.running() else {
+        return;
+    };
+    let ran = Duration::from_nanos(now.saturating_sub(since));
+    let polls = [(host, None), (Some(task.info().id), Some(ran))];
+    for (id, poll) in polls.into_iter().filter_map(|(id, poll)| Some((id?, poll))) {
+        if let Ok(index) = tasks.binary_search_by_key(&id.get(), |task| task.id) {
+            tasks[index].current_poll = poll;
+        }
+    }
 }
 
 /// The task has the index of its group in place of the id.

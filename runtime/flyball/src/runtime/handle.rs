@@ -111,9 +111,10 @@ impl Handle {
         &self,
         future: F,
         info: Info,
+        group: Option<&crate::Group>,
     ) -> Result<JoinHandle<F::Output>, F> {
         self.0
-            .spawn_local(future, info)
+            .spawn_local(future, info, group.map(|group| &group.0))
             .map(|spawned| JoinHandle(spawned.into_join()))
     }
 

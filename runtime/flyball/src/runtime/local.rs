@@ -15,8 +15,6 @@ pub struct LocalOptions {
 }
 
 /// A current-thread runtime that stays on its thread, so that its tasks need not be `Send`.
-///
-/// Unlike those of a [`LocalSet`](crate::task::LocalSet), each of them has its own budget.
 #[derive(Debug)]
 pub struct LocalRuntime {
     pub(super) runtime: Runtime,
@@ -50,7 +48,7 @@ impl LocalRuntime {
     }
 
     fn spawn_with<F: Future + 'static>(&self, future: F, info: Info) -> JoinHandle<F::Output> {
-        let spawned = self.handle().spawn_if_local(future, info);
+        let spawned = self.handle().spawn_if_local(future, info, None);
         spawned.unwrap_or_else(|_| unreachable!("a `LocalRuntime` stays on its thread"))
     }
 

@@ -42,7 +42,7 @@ pub struct Snapshot {
     pub workers: Vec<WorkerSnapshot>,
     /// The groups that have had a task here, by id. One with no task and no handle may be left out.
     pub groups: Vec<GroupSnapshot>,
-    /// The tasks that have not ended, by id. Those of a `LocalSet` are part of whatever polls it.
+    /// The tasks that have not ended, by id. They include those of each `LocalSet` that it polls.
     pub tasks: Vec<TaskSnapshot>,
     /// The tasks that have ended, summed by where they were spawned.
     pub finished: Vec<LocationSnapshot>,

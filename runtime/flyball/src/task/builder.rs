@@ -1,6 +1,7 @@
 use std::panic::Location;
 
-use super::JoinHandle;
+use super::local_set::spawn_local_with;
+use super::{JoinHandle, is_boxed};
 use crate::raw::{DEFAULT_WEIGHT, Info};
 use crate::runtime::group::check_weight;
 use crate::{Group, Handle};
@@ -84,6 +85,20 @@ impl<'a> Builder<'a> {
                 .spawn(future, self.info(), self.group.map(|group| &group.0))
                 .into_join(),
         )
+    }
+
+    /// Starts a task that need not be `Send`, as [`spawn_local`](super::spawn_local) does.
+    ///
+    /// # Panics
+    ///
+    /// Panics outside a `LocalSet` or a `LocalRuntime`.
+    #[track_caller]
+    pub fn spawn_local<F: Future + 'static>(self, future: F) -> JoinHandle<F::Output> {
+        if const { is_boxed::<F>() } {
+            spawn_local_with(Box::pin(future), self.info(), self.group)
+        } else {
+            spawn_local_with(future, self.info(), self.group)
+        }
     }
 
     #[track_caller]

@@ -1,5 +1,7 @@
 //! Tasks that are not `Send`, run by a future that stays on their thread.
 
+mod homes;
+mod seat;
 mod tasks;
 
 use std::fmt;
@@ -11,6 +13,7 @@ use std::task::{Context, Poll};
 use pin_project_lite::pin_project;
 
 use self::tasks::{Pass, Tasks};
+use crate::Group;
 use crate::executor::context;
 use crate::raw::Info;
 use crate::runtime::{self, Handle, Runtime};
@@ -31,9 +34,9 @@ where
 {
     let info = Info::new(Location::caller());
     if const { is_boxed::<F>() } {
-        spawn_local_with(Box::pin(future), info)
+        spawn_local_with(Box::pin(future), info, None)
     } else {
-        spawn_local_with(future, info)
+        spawn_local_with(future, info, None)
     }
 }
 
@@ -41,13 +44,14 @@ where
 pub(crate) fn spawn_local_with<F: Future + 'static>(
     future: F,
     info: Info,
+    group: Option<&Group>,
 ) -> JoinHandle<F::Output> {
     // As in tokio, a `LocalRuntime` comes before a set.
     let is_local = context::with_runtime(|shared| shared.is_local_here()) == Some(true);
     if let Some(tasks) = tasks::entered().filter(|_| !is_local) {
-        return tasks.spawn(future, info);
+        return tasks.spawn(future, info, group.map(|group| &group.0));
     }
-    match Handle::try_current().map(|handle| handle.spawn_if_local(future, info)) {
+    match Handle::try_current().map(|handle| handle.spawn_if_local(future, info, group)) {
         Ok(Ok(task)) => task,
         _ => panic!(
             "`spawn_local` called from outside of a `task::LocalSet` or `runtime::LocalRuntime`. \
@@ -62,8 +66,8 @@ pub(crate) fn spawn_local_with<F: Future + 'static>(
 /// The tasks run only while the set is polled: in [`run_until`](Self::run_until), or by awaiting
 /// the set itself, which ends when all of them have. Dropping it cancels the rest.
 ///
-/// To the scheduler the whole set is the one future that polls it, and its tasks take plain
-/// turns. On a [`LocalRuntime`](crate::runtime::LocalRuntime) each task has a budget of its own.
+/// Each task has its own budget and group, as any other does. A poll that has begun cannot be
+/// stopped or moved, so a light task waits for that one, and then goes ahead of the heavy tasks.
 ///
 /// ```
 /// use std::rc::Rc;
@@ -118,7 +122,7 @@ impl LocalSet {
         future: F,
         info: Info,
     ) -> JoinHandle<F::Output> {
-        self.tasks.spawn(future, info)
+        self.tasks.spawn(future, info, None)
     }
 
     /// Blocks on [`run_until`](Self::run_until) in `rt`.

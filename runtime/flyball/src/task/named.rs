@@ -60,9 +60,9 @@ impl<'a> TaskBuilder<'a> {
     #[track_caller]
     pub fn spawn_local<F: Future + 'static>(self, future: F) -> io::Result<JoinHandle<F::Output>> {
         Ok(if const { is_boxed::<F>() } {
-            spawn_local_with(Box::pin(future), self.info())
+            spawn_local_with(Box::pin(future), self.info(), None)
         } else {
-            spawn_local_with(future, self.info())
+            spawn_local_with(future, self.info(), None)
         })
     }
 

@@ -7,9 +7,9 @@ use std::collections::BTreeMap;
 use std::panic::Location;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use flyball_control::nanos;
+use flyball_control::{Nanos, nanos};
 use slab::Slab;
 
 use crate::group::PollTotals;
@@ -24,7 +24,8 @@ static BOOK: Mutex<Book> = Mutex::new(Book {
 });
 
 thread_local! {
-    static IS_INSIDE: Cell<bool> = const { Cell::new(false) };
+    /// The key of the work that this thread is in.
+    static INSIDE: Cell<Option<usize>> = const { Cell::new(None) };
 }
 
 /// The function that the work was given to, and where that was called.
@@ -59,7 +60,7 @@ pub(crate) fn set_counting(is_counting: bool) {
 /// Work inside other such work is part of that.
 #[inline]
 pub(crate) fn count(origin: Origin, task: Option<Id>) -> Option<Counted> {
-    (IS_COUNTING.load(Relaxed) && !IS_INSIDE.replace(true)).then(|| begin(origin, task))
+    (IS_COUNTING.load(Relaxed) && INSIDE.get().is_none()).then(|| begin(origin, task))
 }
 
 #[cold]
@@ -70,14 +71,23 @@ fn begin(origin: Origin, task: Option<Id>) -> Counted {
         thread: ThreadClock::current(),
         began: Instant::now(),
     };
-    Counted(BOOK.lock().running.insert(aside))
+    let key = BOOK.lock().running.insert(aside);
+    INSIDE.set(Some(key));
+    Counted(key)
+}
+
+/// Leaves `time`, which is counted elsewhere, out of the work that this thread is in.
+pub(crate) fn excuse(time: Nanos) {
+    if let Some(key) = INSIDE.get() {
+        BOOK.lock().running[key].began += Duration::from_nanos(time);
+    }
 }
 
 impl Drop for Counted {
     fn drop(&mut self) {
         let book = &mut *BOOK.lock();
         book.running.remove(self.0).add_to(&mut book.ended);
-        IS_INSIDE.set(false);
+        INSIDE.set(None);
     }
 }
 

@@ -281,7 +281,7 @@ impl<P: Poller> Polls<'_, P> {
         let (lease, worker, now) = (self.lease, &*self.lease.worker, self.lease.now.get());
         let outcome = outcome(polled, lease.interrupted.take());
         state.record_piece(&mut task, used, false, now);
-        state.record_poll(&mut task, used);
+        state.record_poll(&mut task, used.saturating_sub(lease.guest_time.take()));
         if used >= lease.long_poll() {
             used = lease.price_long_poll(&mut state, &task, used, is_reported);
         }

@@ -93,6 +93,17 @@ pub(super) fn in_group(workers: &Workers, group: u32, body: impl FnOnce()) {
     CONTEXT.with(|context| context.blocked_in.set(None));
 }
 
+/// Calls `poll`, which does not panic, as a member of `group`, whatever else the thread is polling.
+#[inline]
+pub(crate) fn as_member<R>(workers: &Workers, group: u32, poll: impl FnOnce() -> R) -> R {
+    let outer = CONTEXT.with(|context| context.blocked_in.replace(Some((workers.id, group))));
+    let polled_for = with_lease_of(workers, |lease| lease.group.replace(group));
+    let result = poll();
+    polled_for.and_then(|group| with_lease_of(workers, |lease| lease.group.set(group)));
+    CONTEXT.with(|context| context.blocked_in.set(outer));
+    result
+}
+
 pub(crate) fn entered() -> Entered {
     CONTEXT.with(|context| context.entered.get())
 }

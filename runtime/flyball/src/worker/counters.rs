@@ -24,8 +24,8 @@ pub(super) struct Counters {
 
 /// Tasks that have ended, summed by spawn location and future type, which bounds the memory.
 #[derive(Default)]
-pub(super) struct FinishedTasks {
-    pub(super) sums: Vec<FinishedSum>,
+pub(crate) struct FinishedTasks {
+    pub(crate) sums: Vec<FinishedSum>,
     by_address: HashMap<(usize, usize), usize>,
     /// The sum that was last added to, which is most often the next as well.
     recent: usize,
@@ -77,7 +77,7 @@ impl FinishedSum {
 
 impl FinishedTasks {
     #[inline]
-    pub(super) fn add(&mut self, task: &Runnable) {
+    pub(crate) fn add(&mut self, task: &Runnable) {
         let (location, future) = (task.info().location(), task.future());
         if !self.sums.get(self.recent).is_some_and(|sum| {
             std::ptr::eq(sum.location, location) && sum.future.key() == future.key()

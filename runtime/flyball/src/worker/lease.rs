@@ -53,6 +53,8 @@ pub(crate) struct Lease {
     pub(crate) outruns_timers: Cell<bool>,
     /// Whether the task's last poll was long, so that what it wakes is better run elsewhere.
     pub(super) expects_long_poll: Cell<bool>,
+    /// The part of its poll that went to the tasks of a `LocalSet`, which report it as theirs.
+    pub(super) guest_time: Cell<Nanos>,
     /// When the worker next looks at I/O.
     pub(super) next_turn: Cell<Nanos>,
     /// Whether every task of the latest batch has left the queue.
@@ -94,6 +96,7 @@ impl Workers {
             is_eventful: Cell::new(false),
             outruns_timers: Cell::new(false),
             expects_long_poll: Cell::new(false),
+            guest_time: Cell::new(0),
             next_turn: Cell::new(0),
             is_draining: Cell::new(false),
             last_batch: Cell::new(0),
@@ -180,6 +183,11 @@ impl Lease {
         {
             running.since = running.since.saturating_add(time);
         }
+    }
+
+    pub(crate) fn note_guests(&self, time: Nanos) {
+        self.guest_time.set(self.guest_time.get() + time);
+        self.is_eventful.set(true);
     }
 
     /// Returns whether the running task should give way now, and notes it if so.

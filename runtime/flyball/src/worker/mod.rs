@@ -53,7 +53,7 @@ use self::bell::WatchdogBell;
 use self::closing::CancelQueue;
 pub(crate) use self::config::Config;
 pub use self::config::Preemption;
-pub(crate) use self::counters::{MOST_NAMES, budget};
+pub(crate) use self::counters::{FinishedSum, FinishedTasks, MOST_NAMES, budget};
 use self::detached::DetachedPolls;
 #[cfg(tokio_unstable)]
 pub use self::hooks::{Options, TaskHook};
@@ -74,6 +74,7 @@ pub use self::tally::Buckets;
 use self::upkeep::Tidying;
 use crate::driver::{Driver, call_through};
 use crate::group::GroupTable;
+use crate::local::LocalQueues;
 use crate::sys::clock::Clock;
 use crate::sys::poll_thread::Pulses;
 use crate::sys::signal::{Signal, Unpark};
@@ -87,6 +88,7 @@ pub(crate) struct Workers {
     pub(crate) config: Config,
     pub(crate) clock: Arc<Clock>,
     pub(crate) groups: GroupTable,
+    pub(crate) local_queues: LocalQueues,
     pub(crate) threads: Arc<Pool>,
     pub(crate) cancels: CancelQueue,
     pub(crate) watchdog: WatchdogBell,
@@ -173,6 +175,7 @@ impl Workers {
             id,
             all: (0..config.workers).map(worker).collect(),
             groups: GroupTable::new(config.rules.as_ref().map(|it| Arc::clone(&it.default))),
+            local_queues: LocalQueues::default(),
             threads: Arc::new(Pool::new(
                 (id, host),
                 settings,

@@ -97,6 +97,8 @@ pub(super) struct StallReports {
 impl Workers {
     /// Counts a stall, and describes it.
     pub(super) fn note_stall(&self, worker: usize, task: &TaskRef, elapsed: Nanos) -> Stall {
+        let now = self.clock.now();
+        let task = (self.local_queues).blame(task, now.saturating_sub(elapsed), now);
         let (future, polls, task) = (task.future().name(), task.times().polls(), task.info());
         self.all[worker].stalls.fetch_add(1, Relaxed);
         Stall {

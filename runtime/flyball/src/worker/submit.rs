@@ -165,7 +165,7 @@ impl Workers {
 
     /// Sets a new task's group, and returns it if it comes from a rule.
     #[inline(always)]
-    fn assign_group<F>(
+    pub(crate) fn assign_group<F>(
         &self,
         info: &mut Info,
         chosen: Option<&Arc<GroupSettings>>,
@@ -197,11 +197,12 @@ impl Workers {
         self: &Arc<Self>,
         future: F,
         mut info: Info,
+        group: Option<&Arc<GroupSettings>>,
     ) -> Result<Spawned<F::Output>, F> {
         if !self.is_local_here() {
             return Err(future);
         }
-        let ruled = self.assign_group::<F>(&mut info, None);
+        let ruled = self.assign_group::<F>(&mut info, group);
         #[cfg(tokio_unstable)]
         let info = self.instrument(info, Kind::Local, size_of::<F>());
         // SAFETY: tasks are polled in `block_on` and cancelled in `drop`, and a `LocalRuntime`
@@ -210,7 +211,7 @@ impl Workers {
         let (task, reference, join) = unsafe { raw::allocate_local(future, info) };
         Ok(Spawned {
             join,
-            refused: self.submit(task, reference, ruled.as_ref()),
+            refused: self.submit(task, reference, group.or(ruled.as_ref())),
         })
     }
 

@@ -160,3 +160,15 @@ fn without_a_callback_there_is_at_most_one_warning_a_second() {
     );
     assert!(ours[0].contains(&expected), "{}", ours[0]);
 }
+
+#[test]
+fn a_stall_in_a_local_set_names_the_local_task() {
+    let mut builder = Builder::new_current_thread();
+    let reported = watch(&mut builder);
+    let stall = flyball::task::LocalSet::new().block_on(&builder.build().unwrap(), async {
+        let stalling = async move { reported.recv_timeout(PATIENCE).unwrap() };
+        named(AWKWARD_NAME).spawn_local(stalling).await.unwrap()
+    });
+    assert_eq!(stall.location.file(), file!());
+    assert!(stall.future.is_some());
+}

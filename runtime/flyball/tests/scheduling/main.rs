@@ -4,6 +4,7 @@ mod allowances;
 mod deadlines;
 mod limits;
 mod nesting;
+mod local_sets;
 mod policies;
 mod preemption;
 mod properties;

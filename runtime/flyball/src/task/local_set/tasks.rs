@@ -1,4 +1,4 @@
-//! The tasks of a `LocalSet`: their queues, and how they are run and dropped.
+//! The tasks of a `LocalSet`: how they are spawned, run and dropped.
 
 #![allow(unsafe_code)]
 
@@ -9,14 +9,22 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Waker;
 
-use futures::task::AtomicWaker;
-use slab::Slab;
+use flyball_control::Nanos;
+use flyball_control::scheduler::{Accounted, Entry};
 
-use crate::raw::{self, Home, Info, Polled, Runnable, Schedule, TaskRef, current};
-use crate::sys::sync::{Mutex, local, thread};
+use super::homes::{Homes, Inbox};
+use super::seat::{self, Seat};
+use crate::executor::Executor;
+use crate::executor::context::with_runtime;
+use crate::group::GroupSettings;
+use crate::local::{self, Queue};
+use crate::raw::{self, DEFAULT_GROUP, Id, Info, Polled, Runnable, TaskRef, current};
+use crate::sys::clock::Stopwatch;
+use crate::sys::sync::{local, thread};
 use crate::task::JoinHandle;
-use crate::worker::Lease;
+use crate::threads::aside;
 use crate::worker::context::{self, Entered};
+use crate::worker::{Lease, Workers};
 
 /// The most polls in one pass, so that whatever polls the set gets a turn.
 const POLLS_IN_A_PASS: usize = 64;
@@ -24,6 +32,8 @@ const POLLS_IN_A_PASS: usize = 64;
 /// What is left of a pass over a set's tasks.
 pub(super) struct Pass {
     polls_left: usize,
+    /// The polls that ended in a yield. Those tasks are runnable, but have had their turn.
+    yields: usize,
 }
 
 local! {
@@ -43,151 +53,186 @@ pub(super) fn replace_entered(tasks: Option<Rc<Tasks>>) -> Option<Rc<Tasks>> {
 
 /// The part of a set that stays on its thread.
 pub(super) struct Tasks {
-    live: RefCell<Slab<TaskRef>>,
-    ready: RefCell<VecDeque<Runnable>>,
-    /// Tasks that wait for the next pass.
-    yielded: RefCell<VecDeque<Runnable>>,
-    /// Whether the set is being polled, and so will look at `ready` without being woken.
+    /// `None` until the set has had a task.
+    seat: RefCell<Option<Rc<Seat>>>,
+    live: Cell<usize>,
+    /// Runnable tasks that the scheduler has yet to be given.
+    arrivals: RefCell<VecDeque<(Runnable, Entry)>>,
+    /// Whether the set is being polled, and so will look at `arrivals` without being woken.
     pub(super) attended: Cell<bool>,
     closed: Cell<bool>,
-    inbox: Arc<Inbox>,
-    home: Arc<Home>,
+    pub(super) inbox: Arc<Inbox>,
+    homes: RefCell<Homes>,
     #[cfg(tokio_unstable)]
     pub(super) fuse: RefCell<Option<Arc<raw::Fuse>>>,
 }
 
-/// The part of a set that wakers reach.
-struct Inbox {
-    woken: Mutex<VecDeque<Runnable>>,
-    poller: AtomicWaker,
-}
-
-impl Schedule for Arc<Inbox> {
-    fn key(&self) -> usize {
-        Arc::as_ptr(self).addr()
-    }
-
-    fn offer(key: usize, task: Runnable) -> Option<Runnable> {
-        let Some(tasks) = entered().filter(|tasks| tasks.inbox.key() == key) else {
-            return Some(task);
-        };
-        tasks.push(task);
-        None
-    }
-
-    fn send(&self, task: Runnable) {
-        self.woken.lock().push_back(task);
-        self.wake_poller();
-    }
-}
-
-impl Inbox {
-    fn wake_poller(&self) {
-        raw::contain_panic(|| self.poller.wake());
-    }
+/// The polls that a set runs in one poll of its own.
+struct Visit<'a> {
+    seat: Rc<Seat>,
+    workers: Option<&'a Workers>,
+    /// The task that polls the set.
+    host: Option<Id>,
+    stopwatch: Option<Stopwatch>,
+    /// The end of the last poll, which is the start of the next.
+    now: Nanos,
+    used: Nanos,
 }
 
 impl Tasks {
     pub(super) fn new() -> Self {
-        let inbox = Arc::new(Inbox {
-            woken: Mutex::new(VecDeque::new()),
-            poller: AtomicWaker::new(),
-        });
+        let inbox = Inbox::new();
         Self {
-            live: RefCell::default(),
-            ready: RefCell::default(),
-            yielded: RefCell::default(),
+            seat: RefCell::default(),
+            live: Cell::new(0),
+            arrivals: RefCell::default(),
             attended: Cell::new(false),
             closed: Cell::new(false),
             #[cfg(tokio_unstable)]
             fuse: RefCell::default(),
-            home: Home::new(Arc::clone(&inbox)),
+            homes: RefCell::new(Homes::new(&inbox)),
             inbox,
         }
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.live.borrow().is_empty()
+        self.live.get() == 0
     }
 
+    /// Starts a task in `chosen`, or else in the group that a rule or the calling task gives it.
     pub(super) fn spawn<F: Future + 'static>(
         &self,
         future: F,
-        info: Info,
+        mut info: Info,
+        chosen: Option<&Arc<GroupSettings>>,
     ) -> JoinHandle<F::Output> {
+        let assigned = with_runtime(|runtime| {
+            let ruled = runtime.assign_group::<F>(&mut info, chosen);
+            let inherits = chosen.is_none() && info.group != DEFAULT_GROUP;
+            ruled.or_else(|| inherits.then(|| runtime.groups.settings(info.group)))
+        });
+        let group = chosen.cloned().or(assigned.flatten());
+        info.group = group.as_ref().map_or(DEFAULT_GROUP, |group| group.index);
         #[cfg(tokio_unstable)]
         let info = {
             let fuse = self.fuse.borrow().clone().map(|fuse| fuse as _);
             info.instrumented(raw::probe::Kind::Local, size_of::<F>(), fuse)
         };
-        // SAFETY: the task's home only queues it. It is polled and cancelled by methods of `self`,
-        // which is neither `Send` nor `Sync`.
+        // SAFETY: the task's home only queues it, and the runtime only reads its counts. It is
+        // polled and cancelled by methods of `self`, which is neither `Send` nor `Sync`.
         let (task, reference, join) = unsafe { raw::allocate_local(future, info) };
-        self.admit(task, reference);
+        self.admit(task, reference, group);
         JoinHandle(join)
     }
 
-    fn admit(&self, mut task: Runnable, reference: TaskRef) {
+    fn admit(&self, mut task: Runnable, reference: TaskRef, group: Option<Arc<GroupSettings>>) {
         if self.closed.get() {
             return task.cancel();
         }
-        let key = self.live.borrow_mut().insert(reference);
-        task.placement().key = u32::try_from(key).expect("a set has fewer than 2^32 tasks");
-        task.set_home(Arc::clone(&self.home));
-        self.push(task);
+        task.set_home(self.homes.borrow_mut().of(group, &self.inbox));
+        let first_seat = || {
+            let in_runtime = with_runtime(|runtime| Seat::new(Some(runtime)));
+            Rc::new(in_runtime.unwrap_or_else(|| Seat::new(None)))
+        };
+        let mut seat = self.seat.borrow_mut();
+        (seat.get_or_insert_with(first_seat).queue.lock()).register(&mut task, reference);
+        drop(seat);
+        self.live.set(self.live.get() + 1);
+        self.arrive(task, Entry::Spawned);
     }
 
-    fn push(&self, task: Runnable) {
-        self.ready.borrow_mut().push_back(task);
+    pub(super) fn take_woken(&self, task: Runnable) {
+        self.arrive(task, Entry::Woken);
+    }
+
+    fn arrive(&self, task: Runnable, entry: Entry) {
+        self.arrivals.borrow_mut().push_back((task, entry));
         if !self.attended.get() {
             self.inbox.wake_poller();
         }
     }
 
-    fn pop(&self) -> Option<Runnable> {
-        self.ready.borrow_mut().pop_front()
-    }
-
     fn collect_woken(&self) {
-        self.ready.borrow_mut().append(&mut self.inbox.woken.lock());
+        let mut woken = self.inbox.woken.lock();
+        (self.arrivals.borrow_mut()).extend(woken.drain(..).map(|task| (task, Entry::Woken)));
     }
 
-    fn unregister(&self, task: &mut Runnable) -> TaskRef {
-        self.live.borrow_mut().remove(task.placement().key as usize)
+    fn seat(&self) -> Option<Rc<Seat>> {
+        self.seat.borrow().clone()
     }
 
-    /// Begins a pass over the tasks. Those that have yielded go behind those woken since.
-    pub(super) fn begin_pass(&self) -> Pass {
-        self.collect_woken();
-        self.ready
-            .borrow_mut()
-            .append(&mut self.yielded.borrow_mut());
-        Pass {
-            polls_left: POLLS_IN_A_PASS,
+    /// The new seat, if a task has polled its own set in another runtime.
+    fn moved_from(&self, old: &Rc<Seat>) -> Option<Rc<Seat>> {
+        self.seat().filter(|seat| !Rc::ptr_eq(seat, old))
+    }
+
+    /// The set's seat in the runtime that polls it now, to which its tasks move if need be.
+    fn seat_in(&self, workers: Option<&Workers>) -> Option<Rc<Seat>> {
+        let old = self.seat()?;
+        if old.is_in(workers) {
+            return Some(old);
+        }
+        self.unqueue(&old);
+        let new = Rc::new(Seat::new(workers));
+        old.queue.lock().swap_tasks(&mut new.queue.lock());
+        self.seat.replace(Some(Rc::clone(&new)));
+        Some(new)
+    }
+
+    /// Puts the tasks that are in the scheduler back among the arrivals.
+    fn unqueue(&self, seat: &Seat) {
+        let queued = seat.queue.lock().drain(seat.read(None));
+        for mut task in queued.into_iter().rev() {
+            *task.account() = Default::default();
+            self.arrivals.borrow_mut().push_front((task, Entry::Woken));
         }
     }
 
-    /// Runs `pass`, or gives it back if the scheduler cuts it short. `poller` is woken when there
+    /// Begins a pass over the tasks.
+    pub(super) fn begin_pass(&self) -> Pass {
+        self.collect_woken();
+        Pass {
+            polls_left: POLLS_IN_A_PASS,
+            yields: 0,
+        }
+    }
+
+    /// Runs `pass`, or gives it back if the worker cuts it short. `poller` is woken when there
     /// is more to do.
     pub(super) fn run(&self, mut pass: Pass, poller: &Waker) -> Option<Pass> {
         self.inbox.poller.register(poller);
         self.collect_woken();
-        let goes_on = |pass: &Pass| pass.polls_left > 0 && !self.ready.borrow().is_empty();
-        if goes_on(&pass) {
+        let runtime: Option<Arc<Executor>> = with_runtime(Arc::clone);
+        let workers =
+            (runtime.as_deref().map(|runtime| &***runtime)).filter(|workers| !workers.is_closing());
+        let seat = self.seat_in(workers)?;
+        seat.clear_alarm();
+        let stopwatch = seat.stopwatch();
+        let mut visit = Visit {
+            now: stopwatch.map_or(0, Stopwatch::set_at),
+            host: workers.and_then(|workers| context::with_lease_of(workers, Lease::task)?),
+            seat,
+            workers,
+            stopwatch,
+            used: 0,
+        };
+        let seat = Rc::clone(&visit.seat);
+        let mut next = {
+            let mut queue = seat.queue.lock();
+            workers.inspect(|workers| queue.set_round(workers.round()));
+            self.let_in(&mut queue, &visit);
+            queue.pick(visit.host, visit.now)
+        };
+        if next.is_some() {
             let mut poll_next = || {
-                let Some(task) = self.pop() else { return false };
-                self.poll(task);
-                #[cfg(tokio_unstable)]
-                if self.has_unhandled_panic() {
-                    return false;
-                }
-                pass.polls_left -= 1;
-                goes_on(&pass) && context::with_lease(Lease::interrupt_if_due) != Some(true)
+                next = (next.take()).and_then(|task| self.poll(task, &mut pass, &mut visit));
+                next.is_some()
             };
             match current::drivers_budget() {
                 Some(budget) => budget.refill_for_each(&mut poll_next),
                 None => run_nested_polls(poll_next),
             }
+            visit.spare_host();
         }
         #[cfg(tokio_unstable)]
         if self.has_unhandled_panic() {
@@ -197,36 +242,88 @@ impl Tasks {
                 "a spawned task panicked and the LocalSet is configured to shutdown on unhandled panic"
             );
         }
-        if self.has_work() {
+
+        let queue = seat.queue.lock();
+        let runnable = queue.runnable() + self.arrivals.borrow().len();
+        let attention = queue.next_attention(visit.now);
+        drop(queue);
+        if runnable > 0 || self.moved_from(&seat).is_some() {
             poller.wake_by_ref();
+        } else if let (Some(time), Some(workers)) = (attention, workers) {
+            seat.set_alarm(workers, time, poller);
         }
-        Some(pass).filter(goes_on)
+        Some(pass).filter(|pass| pass.goes_on(runnable))
+    }
+
+    /// Gives the arrivals to the scheduler.
+    fn let_in(&self, queue: &mut Queue, visit: &Visit<'_>) {
+        for (task, entry) in self.arrivals.borrow_mut().drain(..) {
+            let index = task.info().group;
+            if !queue.has_lane(index as usize) {
+                let group =
+                    seat::group_state(visit.workers, index, self.homes.borrow().group(index));
+                queue.open_lane(group, visit.workers.is_some(), visit.now);
+            }
+            queue.push(task, entry, visit.now);
+        }
+    }
+
+    /// Polls the scheduler's pick, and returns the next if the visit goes on.
+    fn poll(&self, mut task: Runnable, pass: &mut Pass, visit: &mut Visit<'_>) -> Option<Runnable> {
+        let (polled, used) = visit.time(&mut task);
+        pass.polls_left -= 1;
+        pass.yields += usize::from(polled == Polled::Yielded);
+        let moved = self.moved_from(&visit.seat);
+        let is_over = moved.is_some() || context::with_lease(Lease::interrupt_if_due) == Some(true);
+        #[cfg(tokio_unstable)]
+        let is_over = is_over || self.has_unhandled_panic();
+
+        let mut queue = moved.as_ref().unwrap_or(&visit.seat).queue.lock();
+        let ended = queue.complete(task, polled, used, visit.now);
+        if ended.was_heavy {
+            // What polls the set may be accepting connections, and should not wait for another.
+            pass.polls_left = 0;
+        }
+        let mut finished = None;
+        if let Some(mut task) = ended.task {
+            let woken = match polled {
+                Polled::Yielded => Some(task),
+                Polled::Blocked => task.sleep(),
+                Polled::Complete => {
+                    self.live.set(self.live.get() - 1);
+                    finished = Some((queue.unregister(&mut task), task));
+                    None
+                }
+            };
+            (self.arrivals.borrow_mut()).extend(woken.map(|task| (task, Entry::Woken)));
+        }
+        let mut next = None;
+        if !is_over {
+            if ended.was_long {
+                self.collect_woken();
+            }
+            self.let_in(&mut queue, visit);
+            if pass.goes_on(queue.runnable()) {
+                next = queue.pick(visit.host, visit.now);
+            }
+        }
+        drop(queue);
+        if let Some((reference, task)) = finished {
+            task.finish().release_with(reference);
+        }
+        next
     }
 
     #[cfg(tokio_unstable)]
     fn has_unhandled_panic(&self) -> bool {
-        self.fuse.borrow().as_ref().is_some_and(|it| it.is_blown())
+        (self.fuse.borrow().as_ref()).is_some_and(|fuse| fuse.is_blown())
     }
 
     /// Ends a poll of the set that ran no task. Another future may be waiting to run them.
     pub(super) fn leave(&self) {
-        if self.has_work() {
+        let is_queued = |seat: Rc<Seat>| seat.queue.lock().runnable() > 0;
+        if !self.arrivals.borrow().is_empty() || self.seat().is_some_and(is_queued) {
             self.inbox.wake_poller();
-        }
-    }
-
-    fn has_work(&self) -> bool {
-        !self.ready.borrow().is_empty() || !self.yielded.borrow().is_empty()
-    }
-
-    fn poll(&self, mut task: Runnable) {
-        match task.poll() {
-            Polled::Yielded => self.yielded.borrow_mut().push_back(task),
-            Polled::Blocked => self.ready.borrow_mut().extend(task.sleep()),
-            Polled::Complete => {
-                let reference = self.unregister(&mut task);
-                task.finish().release_with(reference);
-            }
         }
     }
 
@@ -234,15 +331,17 @@ impl Tasks {
     pub(super) fn close(&self) {
         self.closed.set(true);
         drop(self.inbox.poller.take());
-        self.live.borrow().iter().for_each(|(_, task)| task.abort());
-        self.ready
-            .borrow_mut()
-            .append(&mut self.yielded.borrow_mut());
+        let Some(seat) = self.seat() else { return };
+        self.unqueue(&seat);
+        let live = Vec::from_iter(seat.queue.lock().tasks().cloned());
+        live.into_iter().for_each(|task| task.abort());
         while !self.is_empty() {
             self.collect_woken();
-            match self.pop() {
-                Some(mut task) => {
-                    self.unregister(&mut task);
+            let next = self.arrivals.borrow_mut().pop_front();
+            match next {
+                Some((mut task, _)) => {
+                    self.live.set(self.live.get() - 1);
+                    let _reference = seat.queue.lock().unregister(&mut task);
                     task.cancel();
                 }
                 // Another thread is between waking a task and queueing it.
@@ -252,12 +351,40 @@ impl Tasks {
     }
 }
 
+impl Pass {
+    fn goes_on(&self, runnable: usize) -> bool {
+        self.polls_left > 0 && runnable > self.yields
+    }
+}
+
+impl Visit<'_> {
+    /// Polls a task so that those it spawns join its group, and returns the time that it took.
+    fn time(&mut self, task: &mut Runnable) -> (Polled, Nanos) {
+        let excused = local::excused();
+        let polled = match self.workers {
+            Some(workers) => context::as_member(workers, task.info().group, || task.poll()),
+            None => task.poll(),
+        };
+        let start = std::mem::replace(&mut self.now, self.seat.read(self.stopwatch));
+        let used = (self.now.saturating_sub(start)).saturating_sub(local::excused() - excused);
+        self.used += used;
+        (polled, used)
+    }
+
+    /// Keeps the tasks' time from being reported again as that of whatever polls the set.
+    fn spare_host(&self) {
+        local::excuse(self.used);
+        aside::excuse(self.used);
+        context::with_lease(|lease| lease.note_guests(self.used));
+    }
+}
+
 /// Calls `poll_next` until it returns `false`, from inside a poll, for tasks that are part of it.
 ///
 /// The driver sets each of them up afresh. With one cooperative budget between them, the first
 /// could spend it all, every time.
 fn run_nested_polls(mut poll_next: impl FnMut() -> bool) {
-    let driver = crate::executor::context::with_runtime(|it| it.config.driver.clone()).flatten();
+    let driver = with_runtime(|runtime| runtime.config.driver.clone()).flatten();
     match driver.filter(|_| context::entered() != Entered::No) {
         Some(driver) => driver.allow_blocking(&mut || driver.run_polls(&mut poll_next)),
         None => while poll_next() {},

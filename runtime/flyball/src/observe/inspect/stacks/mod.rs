@@ -259,6 +259,7 @@ fn subjects() -> Vec<Subject> {
     }));
     for runtime in ledger::live_runtimes() {
         for (thread, task, began) in runtime.threads_in_polls() {
+            let task = runtime.local_queues.guest_of(task);
             let (info, future) = (task.info(), task.future().name());
             // A runtime may run inside a blocking job. Its polls say more.
             subjects.retain(|it| it.thread != thread);
