@@ -191,7 +191,13 @@ impl Queue {
         }
     }
 
-    /// Takes out every task that is queued. They stay registered.
+    /// Takes out the queued tasks, for the rules to place anew.
+    pub(crate) fn withdraw(&mut self, now: Nanos) -> Vec<Runnable> {
+        let queued = self.scheduler.withdraw(&mut |_| true, now);
+        queued.into_iter().map(|queued| queued.task).collect()
+    }
+
+    /// Takes out the queued tasks, and closes every lane. The tasks stay registered.
     pub(crate) fn drain(&mut self, now: Nanos) -> Vec<Runnable> {
         (self.scheduler.lanes_from(0, now)).for_each(|lane| Lane::retire(&lane));
         let queued = self.scheduler.close(now);

@@ -1,6 +1,7 @@
 //! Tasks that are not `Send`, run by a future that stays on their thread.
 
 mod homes;
+mod regroup;
 mod seat;
 mod tasks;
 

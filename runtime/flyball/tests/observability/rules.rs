@@ -313,3 +313,27 @@ fn a_spawn_helpers_tasks_are_told_apart_by_their_futures() {
         ]
     );
 }
+
+#[test]
+fn rules_reach_local_tasks_that_are_older_than_the_runtime_or_the_edit() {
+    let file = RulesFile::new("local", "{ name = 'first', task = 'local-*' }");
+    let set = flyball::task::LocalSet::new();
+    let entered = set.enter();
+    named("local-hog").spawn_local(hog());
+    named("local-sleeper").spawn_local(async {
+        loop {
+            time::sleep(ms(10)).await;
+        }
+    });
+    drop(entered);
+    let runtime = file.paused().unwrap();
+    let run = || set.block_on(&runtime, async { time::sleep(ms(100)).await });
+    run();
+    assert_eq!(group(&runtime.handle().snapshot(), "first").tasks, 2);
+
+    file.write("{ name = 'second', task = 'local-*' }");
+    wait_for(&runtime, |snapshot| {
+        run();
+        (snapshot.groups.iter()).any(|group| group.name == "second" && group.tasks == 2)
+    });
+}

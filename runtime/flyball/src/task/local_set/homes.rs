@@ -53,6 +53,7 @@ impl Schedule for Arc<Inbox> {
 
 /// A home for each group, by index. A group is kept alive while a task has its home.
 pub(super) struct Homes {
+    inbox: Arc<Inbox>,
     default: Arc<Home>,
     others: BTreeMap<u32, (Arc<Home>, Arc<GroupSettings>)>,
     next_sweep: usize,
@@ -61,6 +62,7 @@ pub(super) struct Homes {
 impl Homes {
     pub(super) fn new(inbox: &Arc<Inbox>) -> Self {
         Self {
+            inbox: Arc::clone(inbox),
             default: Home::new(Arc::clone(inbox)),
             others: BTreeMap::new(),
             next_sweep: KEPT_HOMES,
@@ -68,11 +70,7 @@ impl Homes {
     }
 
     /// The home for a task of `group`, where `None` is the default one.
-    pub(super) fn of(
-        &mut self,
-        group: Option<Arc<GroupSettings>>,
-        inbox: &Arc<Inbox>,
-    ) -> Arc<Home> {
+    pub(super) fn of(&mut self, group: Option<Arc<GroupSettings>>) -> Arc<Home> {
         let Some(group) = group.filter(|group| group.index != DEFAULT_GROUP) else {
             return Arc::clone(&self.default);
         };
@@ -81,7 +79,7 @@ impl Homes {
             self.next_sweep = KEPT_HOMES.max(2 * self.others.len());
         }
         let known = self.others.entry(group.index);
-        let (home, _) = known.or_insert_with(|| (Home::new(Arc::clone(inbox)), group));
+        let (home, _) = known.or_insert_with(|| (Home::new(Arc::clone(&self.inbox)), group));
         Arc::clone(home)
     }
 

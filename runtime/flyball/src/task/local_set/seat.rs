@@ -22,6 +22,8 @@ pub(super) struct Seat {
     pub(super) queue: SharedQueue,
     /// The runtime's id and clock.
     runtime: Option<(u64, Arc<Clock>)>,
+    /// The last edit of the runtime's rules that the tasks have been marked for.
+    pub(super) followed_edit: Cell<Option<u64>>,
     alarm: Cell<Option<(Arc<Timers>, TimerKey)>>,
 }
 
@@ -35,6 +37,7 @@ impl Seat {
         Self {
             queue,
             runtime: workers.map(|workers| (workers.id, Arc::clone(&workers.clock))),
+            followed_edit: Cell::new(None),
             alarm: Cell::new(None),
         }
     }

@@ -13,6 +13,7 @@ use flyball_control::Nanos;
 use flyball_control::scheduler::{Accounted, Entry};
 
 use super::homes::{Homes, Inbox};
+use super::regroup;
 use super::seat::{self, Seat};
 use crate::executor::Executor;
 use crate::executor::context::with_runtime;
@@ -108,11 +109,12 @@ impl Tasks {
     ) -> JoinHandle<F::Output> {
         let assigned = with_runtime(|runtime| {
             let ruled = runtime.assign_group::<F>(&mut info, chosen);
-            let inherits = chosen.is_none() && info.group != DEFAULT_GROUP;
-            ruled.or_else(|| inherits.then(|| runtime.groups.settings(info.group)))
+            let inherits = chosen.is_none() && info.group() != DEFAULT_GROUP;
+            ruled.or_else(|| inherits.then(|| runtime.groups.settings(info.group())))
         });
+        let is_placed = assigned.is_some();
         let group = chosen.cloned().or(assigned.flatten());
-        info.group = group.as_ref().map_or(DEFAULT_GROUP, |group| group.index);
+        info.set_group(group.as_ref().map_or(DEFAULT_GROUP, |group| group.index));
         #[cfg(tokio_unstable)]
         let info = {
             let fuse = self.fuse.borrow().clone().map(|fuse| fuse as _);
@@ -121,6 +123,9 @@ impl Tasks {
         // SAFETY: the task's home only queues it, and the runtime only reads its counts. It is
         // polled and cancelled by methods of `self`, which is neither `Send` nor `Sync`.
         let (task, reference, join) = unsafe { raw::allocate_local(future, info) };
+        if !is_placed {
+            reference.mark_misplaced();
+        }
         self.admit(task, reference, group);
         JoinHandle(join)
     }
@@ -129,7 +134,7 @@ impl Tasks {
         if self.closed.get() {
             return task.cancel();
         }
-        task.set_home(self.homes.borrow_mut().of(group, &self.inbox));
+        task.set_home(self.homes.borrow_mut().of(group));
         let first_seat = || {
             let in_runtime = with_runtime(|runtime| Seat::new(Some(runtime)));
             Rc::new(in_runtime.unwrap_or_else(|| Seat::new(None)))
@@ -181,10 +186,14 @@ impl Tasks {
 
     /// Puts the tasks that are in the scheduler back among the arrivals.
     fn unqueue(&self, seat: &Seat) {
-        let queued = seat.queue.lock().drain(seat.read(None));
-        for mut task in queued.into_iter().rev() {
-            *task.account() = Default::default();
-            self.arrivals.borrow_mut().push_front((task, Entry::Woken));
+        let mut queued = seat.queue.lock().drain(seat.read(None));
+        (queued.iter_mut()).for_each(|task| *task.account() = Default::default());
+        self.put_back(queued, Entry::Woken);
+    }
+
+    fn put_back(&self, queued: Vec<Runnable>, entry: Entry) {
+        for task in queued.into_iter().rev() {
+            self.arrivals.borrow_mut().push_front((task, entry));
         }
     }
 
@@ -207,6 +216,9 @@ impl Tasks {
             (runtime.as_deref().map(|runtime| &***runtime)).filter(|workers| !workers.is_closing());
         let seat = self.seat_in(workers)?;
         seat.clear_alarm();
+        if let Some(rules) = workers.and_then(|workers| workers.config.rules.as_deref()) {
+            self.put_back(regroup::follow(rules, &seat), Entry::Moved);
+        }
         let stopwatch = seat.stopwatch();
         let mut visit = Visit {
             now: stopwatch.map_or(0, Stopwatch::set_at),
@@ -257,8 +269,12 @@ impl Tasks {
 
     /// Gives the arrivals to the scheduler.
     fn let_in(&self, queue: &mut Queue, visit: &Visit<'_>) {
-        for (task, entry) in self.arrivals.borrow_mut().drain(..) {
-            let index = task.info().group;
+        for (mut task, entry) in self.arrivals.borrow_mut().drain(..) {
+            if task.is_misplaced() {
+                let rules = (visit.workers).and_then(|workers| workers.config.rules.as_deref());
+                regroup::place(&mut task, rules, &mut self.homes.borrow_mut());
+            }
+            let index = task.info().group();
             if !queue.has_lane(index as usize) {
                 let group =
                     seat::group_state(visit.workers, index, self.homes.borrow().group(index));
@@ -362,7 +378,7 @@ impl Visit<'_> {
     fn time(&mut self, task: &mut Runnable) -> (Polled, Nanos) {
         let excused = local::excused();
         let polled = match self.workers {
-            Some(workers) => context::as_member(workers, task.info().group, || task.poll()),
+            Some(workers) => context::as_member(workers, task.info().group(), || task.poll()),
             None => task.poll(),
         };
         let start = std::mem::replace(&mut self.now, self.seat.read(self.stopwatch));
