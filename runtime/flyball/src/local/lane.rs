@@ -85,16 +85,22 @@ impl Lane {
 
 impl scheduler::Group for Lane {
     fn weight(&self) -> f64 {
-        f64::from(self.group.settings.weight())
+        self.group.lane_weight()
+    }
+
+    fn branch(&self) -> Option<&dyn scheduler::SharedGroup> {
+        self.group.branch()
     }
 
     fn limit(&self) -> Option<f64> {
-        self.group.settings.limit().filter(|_| self.has_timers)
+        self.group
+            .settings
+            .tightest_limit()
+            .filter(|_| self.has_timers)
     }
 
     fn bill(&self, used: Nanos, now: Nanos) -> Option<Nanos> {
-        let cores = self.limit()?;
-        self.group.meter.lock().bill(cores, used, now)
+        self.has_timers.then(|| self.group.bill(used, now))?
     }
 
     fn note_delay(&mut self, delay: Nanos) {

@@ -3,8 +3,8 @@
 mod allowances;
 mod deadlines;
 mod limits;
-mod nesting;
 mod local_sets;
+mod nesting;
 mod policies;
 mod preemption;
 mod properties;
