@@ -2,16 +2,21 @@
 //!
 //! It needs the `tower` feature, and suits axum, tonic and any other tower service.
 
+mod body;
+
 use std::fmt;
 use std::pin::Pin;
 use std::sync::{Mutex, PoisonError};
 use std::task::{Context, Poll, ready};
 
+use http::Response;
+use http_body::Body;
 use tower_layer::Layer;
 use tower_service::Service;
 use tracing::Instrument;
 
-use crate::runtime::{Handle, Id};
+pub use self::body::GroupBody;
+use crate::runtime::Handle;
 use crate::worker::context;
 use crate::{Group, JoinHandle, task};
 
@@ -21,9 +26,9 @@ use crate::{Group, JoinHandle, task};
 /// weight and limit. Dropping the response future aborts the request, and a panic in it resumes
 /// in whoever awaits the response, both as they would without the layer.
 ///
-/// Two things stay with the caller: the inner service's `call` itself, and a response body that is
-/// streamed after the future ends. The request runs in the tracing span that was current at the
-/// call.
+/// The body of an axum response is made in the group too, as it is streamed. For any other HTTP
+/// body, such as tonic's, use [`with_bodies`](Self::with_bodies). The inner service's `call` itself
+/// stays with the caller. The request runs in the tracing span that was current at the call.
 ///
 /// If the caller is a task of the chosen group already, the request stays in it, and sees its
 /// task-local values. Otherwise it needs a task of its own, or the group's limit would hold up the
@@ -59,6 +64,12 @@ impl<F> GroupLayer<F> {
         F: Fn(&Request) -> Group,
     {
         Self { choose }
+    }
+
+    /// Has the body of any [`http::Response`] made in the group too, as it is streamed. That changes
+    /// the body's type to a [`GroupBody`].
+    pub fn with_bodies(self) -> WithBodies<Self> {
+        WithBodies(self)
     }
 }
 
@@ -98,19 +109,76 @@ where
     }
 
     fn call(&mut self, request: Request) -> Self::Future {
-        let (handle, group) = (Handle::current(), (self.choose)(&request));
-        let (runtime, future) = (handle.id(), self.inner.call(request).in_current_span());
-        let place = if context::is_polling_for(&handle.0, group.0.index) {
-            Place::Caller(Kept {
-                future: Mutex::new(Box::pin(future)),
-                spawn: |group, future, handle| group.spawn_on(future, handle),
-                group,
-                handle,
-            })
-        } else {
-            Place::Task(group.spawn_on(future, &handle))
+        let mut response = self.start(request);
+        response.finish = |result, placement| result.map(|it| body::wrap_if_axums(it, placement));
+        response
+    }
+}
+
+impl<S, F> GroupService<S, F> {
+    fn start<Request>(&mut self, request: Request) -> ResponseFuture<Result<S::Response, S::Error>>
+    where
+        S: Service<
+                Request,
+                Future: Send + 'static,
+                Response: Send + 'static,
+                Error: Send + 'static,
+            >,
+        F: Fn(&Request) -> Group,
+    {
+        let placement = Placement {
+            handle: Handle::current(),
+            group: (self.choose)(&request),
         };
-        ResponseFuture { place, runtime }
+        let future = self.inner.call(request).in_current_span();
+        if placement.needs_task() {
+            return placement.spawn(future);
+        }
+        let kept = Kept {
+            future: Mutex::new(Box::pin(future)),
+            spawn: |group, future, handle| group.spawn_on(future, handle),
+        };
+        ResponseFuture::new(Place::Caller(kept), placement)
+    }
+}
+
+/// A [`GroupLayer`], its service or that service's future, whose responses have a [`GroupBody`].
+#[derive(Clone, Debug)]
+pub struct WithBodies<T>(T);
+
+impl<S, F: Clone> Layer<S> for WithBodies<GroupLayer<F>> {
+    type Service = WithBodies<GroupService<S, F>>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        WithBodies(self.0.layer(inner))
+    }
+}
+
+impl<S, F, Request, B> Service<Request> for WithBodies<GroupService<S, F>>
+where
+    S: Service<Request, Response = Response<B>, Future: Send + 'static, Error: Send + 'static>,
+    F: Fn(&Request) -> Group,
+    B: Body + Send + 'static,
+{
+    type Response = Response<GroupBody<B>>;
+    type Error = S::Error;
+    type Future = WithBodies<ResponseFuture<Result<Response<B>, S::Error>>>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.0.poll_ready(context)
+    }
+
+    fn call(&mut self, request: Request) -> Self::Future {
+        WithBodies(self.0.start(request))
+    }
+}
+
+impl<B: Body, E> Future for WithBodies<ResponseFuture<Result<Response<B>, E>>> {
+    type Output = Result<Response<GroupBody<B>>, E>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        let result = ready!(Pin::new(&mut self.0).poll(context));
+        Poll::Ready(result.map(|response| body::wrap(response, &self.0.placement)))
     }
 }
 
@@ -131,7 +199,31 @@ impl<S: fmt::Debug, F> fmt::Debug for GroupService<S, F> {
 #[must_use = "dropping the response aborts the request"]
 pub struct ResponseFuture<T> {
     place: Place<T>,
-    runtime: Id,
+    placement: Placement,
+    /// Applied to the output.
+    finish: fn(T, &Placement) -> T,
+}
+
+/// The group and the runtime of a request.
+#[derive(Clone)]
+struct Placement {
+    group: Group,
+    handle: Handle,
+}
+
+impl Placement {
+    /// Whether work that is done here would be charged to another group.
+    fn needs_task(&self) -> bool {
+        !context::is_polling_for(&self.handle.0, self.group.0.index)
+    }
+
+    fn spawn<F>(&self, future: F) -> ResponseFuture<F::Output>
+    where
+        F: Future<Output: Send> + Send + 'static,
+    {
+        let task = self.group.spawn_on(future, &self.handle);
+        ResponseFuture::new(Place::Task(task), self.clone())
+    }
 }
 
 /// Where a request runs.
@@ -149,14 +241,20 @@ struct Kept<T> {
     future: Mutex<Boxed<T>>,
     /// Made where `T` is known to be `Send`.
     spawn: fn(&Group, Boxed<T>, &Handle) -> JoinHandle<T>,
-    group: Group,
-    handle: Handle,
 }
 
 impl<T> ResponseFuture<T> {
+    fn new(place: Place<T>, placement: Placement) -> Self {
+        Self {
+            place,
+            placement,
+            finish: |output, _| output,
+        }
+    }
+
     fn polled_by_its_own_runtime(&self) -> bool {
         task::try_id().is_some()
-            && Handle::try_current().is_ok_and(|current| current.id() == self.runtime)
+            && Handle::try_current().is_ok_and(|current| current.id() == self.placement.handle.id())
     }
 }
 
@@ -164,8 +262,15 @@ impl<T> Future for ResponseFuture<T> {
     type Output = T;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
+        let output = ready!(self.poll_output(context));
+        Poll::Ready((self.finish)(output, &self.placement))
+    }
+}
+
+impl<T> ResponseFuture<T> {
+    fn poll_output(&mut self, context: &mut Context<'_>) -> Poll<T> {
         if let Place::Caller(kept) = &mut self.place {
-            if context::is_polling_for(&kept.handle.0, kept.group.0.index) {
+            if !self.placement.needs_task() {
                 let future = kept
                     .future
                     .get_mut()
@@ -178,7 +283,8 @@ impl<T> Future for ResponseFuture<T> {
                     .future
                     .into_inner()
                     .unwrap_or_else(PoisonError::into_inner);
-                self.place = Place::Task((kept.spawn)(&kept.group, future, &kept.handle));
+                let Placement { group, handle } = &self.placement;
+                self.place = Place::Task((kept.spawn)(group, future, handle));
             }
         }
         if let Place::Task(task) = &mut self.place {

@@ -49,6 +49,7 @@ impl Dashboard {
             self.sources(),
             stacks::functions(&self.samples),
             Grid::of_asides(&self.now),
+            self.ungoverned(),
             Grid::of_stalls(&self.now),
             Grid::of_rules(&self.now),
         ];
@@ -156,6 +157,14 @@ impl Dashboard {
             "future, spawned at",
         ];
         Grid::new(headings, largest_first(rows.collect()))
+    }
+
+    fn ungoverned(&self) -> Grid {
+        let now = self.now.ungoverned.clone();
+        match &self.before {
+            Some(before) => (now.since(&before.ungoverned)).grid(self.now.uptime - before.uptime),
+            None => now.grid(self.now.uptime),
+        }
     }
 
     fn earlier(&self, runtime: &Runtime) -> Option<&Runtime> {

@@ -18,6 +18,7 @@ mod stacks;
 mod stored;
 mod supervise;
 mod top;
+mod ungoverned;
 mod window;
 
 pub use profile::{run as profile, symbol_settings};

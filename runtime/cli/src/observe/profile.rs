@@ -211,6 +211,7 @@ pub(super) fn describe(reading: &Reading, samples: &[Sample]) -> String {
             .lines(usize::MAX, MOST_FUNCTION_LINES)
             .join("\n"),
         section(Grid::of_asides(reading), ""),
+        section(reading.ungoverned.grid(reading.uptime), ""),
         section(Grid::of_stalls(reading), "No poll stalled."),
         section(Grid::of_rules(reading), ""),
         advice::rule_for_worst(reading).unwrap_or_default(),

@@ -6,6 +6,7 @@ use std::fmt;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
+use super::ungoverned::Ungoverned;
 use crate::report::problem;
 
 /// The format that this version's Flyball writes.
@@ -27,6 +28,8 @@ pub struct Reading {
     pub stalls: Vec<Stalls>,
     #[serde(default)]
     pub asides: Vec<Aside>,
+    #[serde(default)]
+    pub ungoverned: Ungoverned,
     /// Those of the rules file.
     #[serde(default)]
     pub patterns: Vec<Pattern>,

@@ -7,6 +7,7 @@ impl Reading {
     /// program's whole life, since it cannot be taken apart.
     pub fn since(mut self, earlier: &Self) -> Self {
         self.uptime = self.uptime.saturating_sub(earlier.uptime);
+        self.ungoverned = self.ungoverned.since(&earlier.ungoverned);
         for now in &mut self.locations {
             let Some(then) = (earlier.locations.iter()).find(|it| it.location == now.location)
             else {

@@ -94,6 +94,7 @@ impl Executor {
         } else {
             Entered::Movable
         });
+        crate::threads::census::enlist();
         let mut output = None;
         #[cfg(tokio_unstable)]
         let span =

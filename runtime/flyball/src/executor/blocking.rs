@@ -7,12 +7,13 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use super::Executor;
-use crate::raw::{self, Info, JoinHandle, current};
+use super::group_jobs::GroupJob;
+use crate::raw::{self, DEFAULT_GROUP, Info, JoinHandle, current};
 use crate::threads::BlockingJob;
-use crate::worker::Workers;
+use crate::worker::{Workers, context};
 
 /// Keeps a paused clock from skipping ahead of a job.
-struct ClockHold(Arc<Workers>);
+pub(super) struct ClockHold(Arc<Workers>);
 
 impl Drop for ClockHold {
     fn drop(&mut self) {
@@ -58,28 +59,39 @@ impl Executor {
 
     #[track_caller]
     fn submit_blocking(&self, task: raw::Runnable) -> io::Result<()> {
-        let mut job = BlockingJob {
-            task,
-            wrapper: None,
-        };
-        if !self.config.multi_thread || self.config.start_paused {
+        let hold = (!self.config.multi_thread || self.config.start_paused).then(|| {
             self.clock.hold();
-            let hold = ClockHold(Arc::clone(&self.workers));
-            job.wrapper = Some(Box::new(move |run| {
-                run();
-                drop(hold);
-            }));
-        } else if self.governs_blocking() {
-            let (workers, group) = (Arc::clone(&self.workers), self.current_group());
-            let info = Info::new(Location::caller());
-            job.wrapper = Some(Box::new(move |run| workers.govern(info, &group, run)));
+            ClockHold(Arc::clone(&self.workers))
+        });
+        let is_free = context::inherited_group(self) == DEFAULT_GROUP
+            && self.groups.default.limit().is_none()
+            && !self.governs_blocking();
+        if is_free {
+            let wrapper = hold.map(|hold| {
+                Box::new(move |run: &mut dyn FnMut()| {
+                    run();
+                    drop(hold);
+                }) as _
+            });
+            return queue(self, BlockingJob { task, wrapper });
         }
-        match self.threads.spawn(job)? {
-            true => {}
-            // The watchdog, or the worker of a current-thread runtime, asks again.
-            false if self.config.multi_thread => self.watchdog.note_activity(),
-            false => self.rouse_only_worker(),
-        }
-        Ok(())
+        let settings = self.current_group();
+        let job = GroupJob {
+            task,
+            group: self.groups.state(settings.index, Some(&settings)),
+            location: Location::caller(),
+            hold,
+        };
+        self.job_lines.submit(&self.workers, job)
     }
+}
+
+pub(super) fn queue(workers: &Workers, job: BlockingJob) -> io::Result<()> {
+    match workers.threads.spawn(job)? {
+        true => {}
+        // The watchdog, or the worker of a current-thread runtime, asks again.
+        false if workers.config.multi_thread => workers.watchdog.note_activity(),
+        false => workers.rouse_only_worker(),
+    }
+    Ok(())
 }

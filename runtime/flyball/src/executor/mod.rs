@@ -4,6 +4,7 @@ mod balance;
 mod block_on;
 mod blocking;
 pub(crate) mod context;
+mod group_jobs;
 mod shutdown;
 #[cfg(tokio_unstable)]
 mod unhandled_panic;
@@ -25,6 +26,7 @@ use crate::worker::{Config, Workers};
 pub(crate) struct Executor {
     workers: Arc<Workers>,
     pub(crate) periodic_loads: Mutex<Vec<PeriodicLoad>>,
+    job_lines: Arc<group_jobs::Lines>,
     worker_turn: WorkerTurn,
     watchdog_thread: Mutex<Option<thread::JoinHandle<()>>>,
     is_torn_down: AtomicBool,
@@ -48,6 +50,7 @@ impl Executor {
         Arc::new_cyclic(|executor: &Weak<Self>| Self {
             periodic_loads: Mutex::new(vec![PeriodicLoad::default(); config.workers]),
             workers: Workers::new(next_runtime_id(), config, executor.clone()),
+            job_lines: Arc::default(),
             worker_turn: WorkerTurn::new(),
             watchdog_thread: Mutex::new(None),
             is_torn_down: AtomicBool::new(false),

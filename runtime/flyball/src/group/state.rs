@@ -19,11 +19,22 @@ pub(crate) struct GroupState {
     meter: Mutex<Meter>,
     /// The cores that periodic tasks have declared, in it and in its descendants.
     reserved: Mutex<f64>,
-    /// What it had on workers that have closed its queue.
+    jobs: Mutex<JobCosts>,
+    /// What it had on workers that have closed its queue, and in blocking jobs that none saw.
     pub(crate) closed_queues: Mutex<GroupTotals>,
     /// The polls of descendants that have gone, which keep the sums of its subtree from falling.
     pub(crate) gone: Mutex<PollTotals>,
 }
+
+/// A blocking job that cannot be stopped pays in advance, or a backlog would all start at once.
+#[derive(Default)]
+struct JobCosts {
+    last: Option<Nanos>,
+    overpaid: Nanos,
+}
+
+/// What a group's first blocking job is expected to cost.
+const FIRST_JOB: Nanos = 1_000_000;
 
 impl GroupState {
     pub(super) fn new(settings: Arc<GroupSettings>, parent: Option<Arc<Self>>) -> Arc<Self> {
@@ -36,6 +47,7 @@ impl GroupState {
             itself: itself.clone(),
             meter: Mutex::default(),
             reserved: Mutex::default(),
+            jobs: Mutex::default(),
             closed_queues: Mutex::default(),
             gone: Mutex::default(),
         })
@@ -68,6 +80,28 @@ impl GroupState {
     pub(crate) fn bill(&self, used: Nanos, now: Nanos) -> Option<Nanos> {
         self.settings.tightest_limit()?;
         scheduler::bill(self, used, now)
+    }
+
+    /// Bills what the last blocking job cost, and returns that.
+    pub(crate) fn prepay_job(&self, now: Nanos) -> Nanos {
+        let mut jobs = self.jobs.lock();
+        let expected = jobs.last.unwrap_or(FIRST_JOB);
+        let due = expected.saturating_sub(jobs.overpaid);
+        jobs.overpaid = jobs.overpaid.saturating_sub(expected);
+        self.bill(due, now);
+        expected
+    }
+
+    pub(crate) fn settle_job(&self, paid: Nanos, used: Nanos, now: Nanos) {
+        let mut jobs = self.jobs.lock();
+        let credit = jobs.overpaid + paid;
+        (jobs.last, jobs.overpaid) = (Some(used), credit.saturating_sub(used));
+        self.bill(used.saturating_sub(credit), now);
+    }
+
+    /// Adds a blocking job to its polls, for reports.
+    pub(crate) fn count_job(&self, used: Nanos) {
+        self.closed_queues.lock().polls.add(used, 1, used);
     }
 
     /// The time that has counted against its own limit.

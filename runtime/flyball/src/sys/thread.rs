@@ -2,6 +2,8 @@
 
 #![allow(unsafe_code)]
 
+use flyball_control::Nanos;
+
 /// The signals that a thread blocks. A new thread starts with those of its parent.
 #[derive(Clone, Copy)]
 pub(crate) struct SignalMask(#[cfg(unix)] libc::sigset_t);
@@ -87,22 +89,68 @@ impl ThreadClock {
     }
 }
 
-#[cfg(all(feature = "inspect", target_os = "linux", target_arch = "x86_64"))]
+#[cfg(all(feature = "inspect", target_os = "linux"))]
 impl ThreadClock {
-    /// The thread's id. The kernel's clock id is its complement, above three bits for the kind.
+    /// The kernel's clock id is the complement of the thread's, above three bits for the kind.
+    const KIND_BITS: u32 = 3;
+
     pub(crate) fn id(self) -> libc::pid_t {
-        !(self.0 >> 3)
+        !(self.0 >> Self::KIND_BITS)
     }
 
-    pub(crate) fn read(self) -> std::time::Duration {
-        let mut time = libc::timespec {
-            tv_sec: 0,
-            tv_nsec: 0,
-        };
-        // SAFETY: `time` can be written.
-        unsafe { libc::clock_gettime(self.0, &mut time) };
-        std::time::Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+    /// The clock of another thread of this process.
+    pub(crate) fn of(id: libc::pid_t) -> Self {
+        let kind = Self::current().0 & ((1 << Self::KIND_BITS) - 1);
+        Self(!id << Self::KIND_BITS | kind)
     }
+
+    /// Zero if the thread has ended.
+    pub(crate) fn read(self) -> std::time::Duration {
+        read_clock(self.0)
+    }
+}
+
+#[cfg(unix)]
+fn read_clock(clock: libc::clockid_t) -> std::time::Duration {
+    // SAFETY: any bits are a `timespec`, and it can be written.
+    let time = unsafe {
+        let mut time: libc::timespec = std::mem::zeroed();
+        libc::clock_gettime(clock, &mut time);
+        time
+    };
+    std::time::Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}
+
+#[cfg(all(feature = "inspect", target_os = "linux"))]
+pub(crate) fn process_cpu_time() -> Nanos {
+    flyball_control::nanos(read_clock(libc::CLOCK_PROCESS_CPUTIME_ID))
+}
+
+/// The CPU time of the calling thread.
+#[cfg(unix)]
+pub(crate) fn own_cpu_time() -> Nanos {
+    flyball_control::nanos(read_clock(libc::CLOCK_THREAD_CPUTIME_ID))
+}
+
+/// Windows adds to it only at the ticks of its clock, so it is right on average.
+#[cfg(windows)]
+pub(crate) fn own_cpu_time() -> Nanos {
+    type Time = *mut u64;
+    #[link(name = "kernel32")]
+    unsafe extern "system" {
+        safe fn GetCurrentThread() -> isize;
+        fn GetThreadTimes(thread: isize, start: Time, end: Time, kernel: Time, user: Time) -> i32;
+    }
+    const UNIT: Nanos = 100;
+    let [start, end, kernel, user] = &mut [0; 4];
+    // SAFETY: each pointer is to eight bytes that can be written.
+    unsafe { GetThreadTimes(GetCurrentThread(), start, end, kernel, user) };
+    (*kernel + *user) * UNIT
+}
+
+#[cfg(not(any(unix, windows)))]
+pub(crate) fn own_cpu_time() -> Nanos {
+    0
 }
 
 /// Calls `wait` without the slack, 50 µs by default, by which Linux may delay a timeout.

@@ -9,7 +9,8 @@ use crate::worker::context::{self, Entered};
 
 /// Runs a blocking function on a bounded pool of threads.
 ///
-/// Budgets govern it only under [`Preemption::All`](crate::runtime::Preemption::All).
+/// It belongs to the caller's [`Group`](crate::Group), whose limit holds for its CPU time. Weights
+/// govern it only in a limited group, or under [`Preemption::All`](crate::runtime::Preemption::All).
 ///
 /// # Panics
 ///

@@ -1,6 +1,7 @@
 //! The runtime's threads: one pool for all that run user code, and helpers that run none.
 
 pub(crate) mod aside;
+pub(crate) mod census;
 mod pool;
 mod settings;
 

@@ -40,6 +40,7 @@ pub(crate) fn spawn_helper(
     SignalMask::full().during(|| {
         builder.spawn(move || {
             OWNER.with(|owner| owner.set(runtime));
+            super::census::enlist();
             body();
         })
     })
@@ -84,6 +85,7 @@ impl ThreadSettings {
         let call = |hook: &Option<Hook>| contain_panic(|| hook.iter().for_each(|hook| hook()));
         builder.spawn(move || {
             OWNER.with(|owner| owner.set(Some(runtime)));
+            super::census::enlist();
             let mut body = Some(body);
             enter(&mut || {
                 call(&on_start);

@@ -87,7 +87,7 @@ pub(crate) fn is_polling_for(workers: &Workers, group: u32) -> bool {
 }
 
 /// Calls `body`, which does not panic, so that the tasks that it spawns join a group.
-pub(super) fn in_group(workers: &Workers, group: u32, body: impl FnOnce()) {
+pub(crate) fn in_group(workers: &Workers, group: u32, body: impl FnOnce()) {
     CONTEXT.with(|context| context.blocked_in.set(Some((workers.id, group))));
     body();
     CONTEXT.with(|context| context.blocked_in.set(None));

@@ -317,7 +317,11 @@ impl Workers {
 
     /// Whether blocking jobs and `block_in_place` take turns as polls do.
     pub(crate) fn governs_blocking(&self) -> bool {
-        self.config.preemption == Preemption::All && self.preempts() && !self.clock.is_paused()
+        self.config.preemption == Preemption::All && self.can_govern_jobs()
+    }
+
+    pub(crate) fn can_govern_jobs(&self) -> bool {
+        self.preempts() && !self.clock.is_paused()
     }
 
     /// Runs a blocking job on this thread, as the detached poll of a new task in `group`.

@@ -1,6 +1,7 @@
 //! The scheduler on the virtual clock, where a poll costs exactly what it consumes.
 
 mod allowances;
+mod blocking_jobs;
 mod deadlines;
 mod limits;
 mod local_sets;

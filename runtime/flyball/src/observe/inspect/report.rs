@@ -15,6 +15,7 @@ use crate::snapshot::{
     Polls, Snapshot, SubtreeSnapshot, WorkerSnapshot,
 };
 use crate::threads::aside::{self, Origin};
+use crate::threads::census::{self, Strangers};
 
 /// Raised whenever an older cargo-flyball could misread a report.
 pub(super) const FORMAT: u32 = 1;
@@ -74,6 +75,7 @@ pub(super) fn make() -> String {
         locations: array(reading.locations.iter().map(location)),
         stalls: array(reading.stalls.iter().map(stalls)),
         asides: array(aside::totals().into_iter().map(aside)),
+        ungoverned: ungoverned(census::strangers()),
         patterns: array(reading.patterns.iter().map(pattern)),
         rules_fault: or_null(rules.find_map(|it| it.fault.as_ref()).map(Quoted)),
     }
@@ -165,6 +167,14 @@ fn aside(((function, location), totals): (Origin, PollTotals)) -> String {
         function: Quoted(function),
         location: Quoted(location),
         polls: object! { count: totals.polls, time: totals.time, longest: totals.longest },
+    }
+}
+
+fn ungoverned(threads: Strangers) -> String {
+    let named = |(name, (count, cpu))| object! { name: Quoted(name), count: count, cpu: cpu };
+    object! {
+        cpu: threads.cpu,
+        threads: array(threads.by_name.into_iter().map(named)),
     }
 }
 
