@@ -31,6 +31,7 @@ pub struct Door {
 struct Status {
     name: Text,
     user: u32,
+    group: u32,
     /// Its id in its own container.
     inner_pid: u32,
 }
@@ -44,10 +45,14 @@ impl Door {
             ));
         };
         let (title, user) = (status.title(pid), status.user);
+        let join_it = format!(
+            "put `sudo nsenter --target {pid} --net --setuid {user} --setgid {}` before `cargo-flyball`",
+            status.group
+        );
         if user != geteuid().as_raw() {
             return Err(problem(
                 format_args!("{title} runs as user {user}, and only that user may attach"),
-                format_args!("put `sudo -u '#{user}'` before `cargo-flyball`"),
+                join_it,
             ));
         }
         let mut doors = doors_seen_by(&pid.to_string());
@@ -74,10 +79,7 @@ impl Door {
         } else if !doors.is_empty() && network(&pid.to_string()) != network("self") {
             problem(
                 format_args!("{title} is in another network namespace"),
-                format_args!(
-                    "run `cargo-flyball` in its container, or after \
-                     `sudo nsenter --target {pid} --net --setuid {user}`"
-                ),
+                join_it,
             )
         } else {
             problem(
@@ -122,11 +124,12 @@ impl Status {
         let status = fs::read(format!("/proc/{pid}/status")).ok()?;
         let status = String::from_utf8_lossy(&status);
         let field = |key| status.lines().find_map(|line| line.strip_prefix(key));
+        let effective = |key| field(key)?.split_whitespace().nth(1)?.parse().ok();
         let innermost = field("NSpid:").and_then(|it| it.split_whitespace().last()?.parse().ok());
         Some(Self {
             name: field("Name:")?.trim().to_owned().into(),
-            // The effective id follows the real one.
-            user: field("Uid:")?.split_whitespace().nth(1)?.parse().ok()?,
+            user: effective("Uid:")?,
+            group: effective("Gid:")?,
             inner_pid: innermost.unwrap_or(pid),
         })
     }

@@ -29,11 +29,15 @@ Usage: cargo flyball profile PID [OPTIONS]     Watch a running process, as its o
 
 Options:
   --seconds N            How long to watch; Ctrl-C ends it sooner [default: 10]
-  --save FILE            Also store the profile, to be shown later or on another machine
+  --save FILE            Also store the profile, to be shown later or on another machine;
+                         with -, it goes to standard output in place of the tables
   --flamegraph FILE.svg  Also draw time by group, task and stack
   --symbols PATH         The symbol file of a stripped binary, or a directory that has it";
 
 const ADVICE: &str = "`profile` takes a process id or a path; see `cargo flyball profile --help`";
+
+/// A container may have nowhere to write, and no `tar` with which to copy a file out.
+const STANDARD_OUTPUT: &str = "-";
 
 /// Some 300 samples of each busy thread, which gives a function's share to a few points.
 const DEFAULT_LENGTH: Duration = Duration::from_secs(10);
@@ -62,11 +66,16 @@ pub fn execute(args: impl Iterator<Item = OsString>) -> Result<ExitCode> {
     }
     let files = SymbolFiles::new(&options.symbols)?;
     // Whatever fails to be written, the rest of a profile that cannot be taken again is given.
-    let mut written = Vec::new();
+    let (mut written, mut in_place_of_tables) = (Vec::new(), None);
     let profiles = match options.pid() {
         Some(pid) => {
             let saved = watch(pid, options.length.unwrap_or(DEFAULT_LENGTH), &files)?;
-            written.extend(options.save.iter().map(|it| (it, saved.write(it))));
+            let json = serde_json::to_string(&saved)?;
+            match &options.save {
+                Some(file) if file == Path::new(STANDARD_OUTPUT) => in_place_of_tables = Some(json),
+                Some(file) => written.push((file, fs_err::write(file, json).map_err(Into::into))),
+                None => {}
+            }
             vec![saved.open()?]
         }
         None if options.length.is_some() || options.save.is_some() => {
@@ -83,7 +92,8 @@ pub fn execute(args: impl Iterator<Item = OsString>) -> Result<ExitCode> {
     }
     let draw = |file| (file, stacks::draw(&all_samples, Path::new(file)));
     written.extend(options.flame_graph.as_ref().map(draw));
-    write!(io::stdout(), "{}", text.trim_start())?;
+    let printed = in_place_of_tables.as_deref().unwrap_or(text.trim_start());
+    write!(io::stdout(), "{printed}")?;
     for (file, outcome) in written {
         outcome?;
         report::status("Wrote", file.display());

@@ -39,10 +39,6 @@ impl Saved {
         })
     }
 
-    pub fn write(&self, file: &Path) -> Result<()> {
-        Ok(fs::write(file, serde_json::to_vec(self)?)?)
-    }
-
     pub fn open(self) -> Result<Profile> {
         let earlier = Reading::deserialize(self.earlier)?;
         Ok(Profile {

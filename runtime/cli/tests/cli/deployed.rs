@@ -218,8 +218,10 @@ fn a_stripped_static_binary_is_named_by_its_own_symbol_file_then_and_later() {
     assert_lacks(&named, "warm_up");
     let mut bare = None;
     wait_until(|| {
-        let taken = bare.insert(host.tool(&format!("{take} --save bare.json")).succeeds());
-        taken.stdout.contains("shipped::reindex > [shop]")
+        let taken = bare.insert(host.tool(&format!("{take} --save -")).succeeds());
+        fs::write(host.path("bare.json"), &taken.stdout).unwrap();
+        let shown = host.tool("profile bare.json").succeeds().stdout;
+        shown.contains("shipped::reindex > [shop]")
     });
     let warning = bare.unwrap().stderr;
     let id = warning.split_once("with build id ").expect(&warning).1;

@@ -11,7 +11,7 @@ use framehop::ExplicitModuleSectionInfo;
 use object::{Object, ObjectSection, ObjectSegment, ReadCache};
 
 use super::binary::{Binary, build_id};
-use super::unwind::Unwinder;
+use super::unwind::{Mapped, Unwinder};
 
 /// Code at an unknown address may be from a library that was loaded later, or from no file.
 const LEAST_INTERVAL: Duration = Duration::from_secs(1);
@@ -88,7 +88,12 @@ fn add_mapping(process: &Path, line: &str, unwinder: &mut Unwinder) -> Option<()
         is_program,
         at_hand: lasting_path(&opened, Path::new(path)),
     };
-    unwinder.add(binary, range, bias, sections);
+    unwinder.add(Mapped {
+        binary,
+        range,
+        bias,
+        sections,
+    });
     Some(())
 }
 

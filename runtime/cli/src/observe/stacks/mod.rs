@@ -72,10 +72,12 @@ impl Stacks {
         let answerer = Answerer::new(stream.try_clone()?, files.clone());
         let mut stream = BufReader::new(stream);
         stream.get_ref().set_read_timeout(Some(READ_PATIENCE))?;
-        let pid = stream::greeting(&mut stream)?;
+        let (pid, described) = stream::greeting(&mut stream)?;
         stream.get_ref().set_read_timeout(None)?;
         let (mut maps, mut unwinder) = (Maps::of(outer_pid.unwrap_or(pid)), Unwinder::default());
+        // A process that has a capability hides its files from its own user.
         maps.teach(&mut unwinder);
+        described.into_iter().for_each(|it| unwinder.add(it));
         let (live, counts) = (Some(Live { maps, answerer }), Arc::default());
         let shared = Arc::clone(&counts);
         Ok(Self {

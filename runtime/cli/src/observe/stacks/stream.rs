@@ -9,11 +9,12 @@ use std::sync::Mutex;
 use anyhow::{Result, ensure};
 use framehop::ExplicitModuleSectionInfo;
 use serde::Deserialize;
+use serde::de::DeserializeOwned;
 
 use super::binary::Binary;
 use super::maps::Maps;
 use super::stalls::{Answerer, PollId};
-use super::unwind::{Registers, Unwinder};
+use super::unwind::{Mapped, Registers, Unwinder};
 use super::{Counts, Subject, Unwound, lock};
 use crate::observe::reading::{FORMAT, Nanos};
 use crate::report;
@@ -22,6 +23,8 @@ use crate::report;
 struct Greeting {
     format: u32,
     pid: u32,
+    #[serde(default)]
+    binaries: u32,
 }
 
 #[derive(Deserialize)]
@@ -29,7 +32,6 @@ struct Greeting {
 enum Line {
     Sample(Heading),
     Stall { question: PollId },
-    Loaded(Loaded),
 }
 
 #[derive(Deserialize)]
@@ -43,7 +45,7 @@ struct Heading {
     bytes: u64,
 }
 
-/// A binary in a recording. Its two unwind tables follow. Addresses are as its file numbers them.
+/// A binary of the process. Its two unwind tables follow. Addresses are as its file numbers them.
 #[derive(Deserialize)]
 struct Loaded {
     binary: Binary,
@@ -59,13 +61,36 @@ pub(super) struct Live {
     pub(super) answerer: Answerer,
 }
 
-/// Returns the id that the process knows itself by.
-pub(super) fn greeting(stream: &mut impl BufRead) -> Result<u32> {
+/// Returns the id that the process knows itself by, and the binaries that it describes.
+pub(super) fn greeting(stream: &mut impl BufRead) -> Result<(u32, Vec<Mapped>)> {
+    let greeting: Greeting = json_line(stream)?;
+    let format = greeting.format;
+    ensure!(format == FORMAT, "the stacks are in format {format}");
+    let binaries = (0..greeting.binaries).map(|_| binary(stream));
+    Ok((greeting.pid, binaries.collect::<Result<_>>()?))
+}
+
+fn binary(stream: &mut impl BufRead) -> Result<Mapped> {
+    let loaded: Loaded = json_line(stream)?;
+    let moved = |address: u64| address.wrapping_add(loaded.bias);
+    Ok(Mapped {
+        binary: loaded.binary,
+        range: moved(loaded.code.start)..moved(loaded.code.end),
+        bias: loaded.bias,
+        sections: ExplicitModuleSectionInfo {
+            eh_frame_hdr: Some(bytes(stream, loaded.eh_frame_hdr.clone())?),
+            eh_frame: Some(bytes(stream, loaded.eh_frame.clone())?),
+            eh_frame_hdr_svma: Some(loaded.eh_frame_hdr),
+            eh_frame_svma: Some(loaded.eh_frame),
+            ..ExplicitModuleSectionInfo::default()
+        },
+    })
+}
+
+fn json_line<T: DeserializeOwned>(stream: &mut impl BufRead) -> Result<T> {
     let mut line = String::new();
     stream.read_line(&mut line)?;
-    let Greeting { format, pid } = serde_json::from_str(&line)?;
-    ensure!(format == FORMAT, "the stacks are in format {format}");
-    Ok(pid)
+    Ok(serde_json::from_str(&line)?)
 }
 
 /// Counts samples until the stream ends. A process that is killed may end it anywhere.
@@ -98,18 +123,6 @@ pub(super) fn read(
             Some(Line::Stall { question }) => {
                 live.iter().for_each(|it| it.answerer.answer(question))
             }
-            Some(Line::Loaded(loaded)) => {
-                let sections = ExplicitModuleSectionInfo {
-                    eh_frame_hdr: Some(bytes(&mut stream, loaded.eh_frame_hdr.clone())?),
-                    eh_frame: Some(bytes(&mut stream, loaded.eh_frame.clone())?),
-                    eh_frame_hdr_svma: Some(loaded.eh_frame_hdr),
-                    eh_frame_svma: Some(loaded.eh_frame),
-                    ..ExplicitModuleSectionInfo::default()
-                };
-                let moved = |address: u64| address.wrapping_add(loaded.bias);
-                let range = moved(loaded.code.start)..moved(loaded.code.end);
-                unwinder.add(loaded.binary, range, loaded.bias, sections);
-            }
             None => {}
         }
         line.clear();
@@ -128,7 +141,8 @@ pub fn replay(recording: &Path) -> Unwound {
     let (mut unwinder, counts) = (Unwinder::default(), Mutex::default());
     let mut replay = || {
         let mut stream = BufReader::new(fs_err::File::open(recording)?);
-        greeting(&mut stream)?;
+        let (_, binaries) = greeting(&mut stream)?;
+        binaries.into_iter().for_each(|it| unwinder.add(it));
         read(stream, &mut unwinder, None, &counts)
     };
     if let Err(error) = replay() {

@@ -35,6 +35,14 @@ pub struct Address {
     pub in_file: u64,
 }
 
+/// A binary's code in the process, and its unwind tables.
+pub struct Mapped {
+    pub binary: Binary,
+    pub range: Range<u64>,
+    pub bias: u64,
+    pub sections: ExplicitModuleSectionInfo<Vec<u8>>,
+}
+
 struct Mapping {
     range: Range<u64>,
     binary: Arc<Binary>,
@@ -50,13 +58,17 @@ pub struct Unwinder {
 }
 
 impl Unwinder {
-    pub fn add(
-        &mut self,
-        binary: Binary,
-        range: Range<u64>,
-        bias: u64,
-        sections: ExplicitModuleSectionInfo<Vec<u8>>,
-    ) {
+    /// One that is known already is left as it is.
+    pub fn add(&mut self, mapped: Mapped) {
+        let Mapped {
+            binary,
+            range,
+            bias,
+            sections,
+        } = mapped;
+        if self.knows(range.start) {
+            return;
+        }
         let name = binary.path.to_string();
         (self.tables).add_module(Module::new(name, range.clone(), bias, sections));
         let binary = Arc::new(binary);

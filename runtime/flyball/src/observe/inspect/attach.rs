@@ -8,7 +8,7 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
-use super::{Reports, Watcher, complain, ledger, os, watch};
+use super::{Reader, Reports, Watcher, complain, ledger, os, watch};
 use crate::executor::Executor;
 use crate::sys::door::Door;
 use crate::threads::spawn_helper;
@@ -74,7 +74,7 @@ fn serve(mut client: UnixStream) -> io::Result<()> {
                 attached.get_or_insert_with(Attached::new);
                 client.write_all(&[reports.latest().as_bytes(), b"\n"].concat())?;
             }
-            [STACKS] => break super::stream_stacks(client),
+            [STACKS] => break super::stream_stacks(client, Reader::Distant),
             _ => break,
         }
     }

@@ -169,11 +169,21 @@ impl Reports {
     }
 }
 
+/// What the reader of a stream of stacks can find out for itself.
+#[cfg_attr(not(target_os = "linux"), allow(dead_code))]
+#[derive(Clone, Copy)]
+enum Reader {
+    /// It opens the process's binaries through `/proc`, as every release of the tool does.
+    Near,
+    /// It may lack the privileges for that, or come when the process has gone.
+    Distant,
+}
+
 /// Where no stacks can be taken, this hangs up.
 #[cfg_attr(not(target_os = "linux"), allow(dead_code))]
-fn stream_stacks(_client: UnixStream) {
+fn stream_stacks(_client: UnixStream, _reader: Reader) {
     #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
-    stacks::stream_to(_client);
+    stacks::stream_to(_client, _reader);
 }
 
 fn note_stall(stall: &Stall) {

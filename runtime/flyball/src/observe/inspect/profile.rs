@@ -42,7 +42,7 @@ pub(super) fn start(directory: PathBuf) -> io::Result<()> {
             let path = unused_path(&directory);
             #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
             match std::os::unix::net::UnixStream::connect(directory.join("stacks")) {
-                Ok(collector) => super::stacks::stream_to(collector),
+                Ok(collector) => super::stacks::stream_to(collector, super::Reader::Near),
                 Err(_) => super::stacks::record_to(path.with_extension("stacks")),
             }
             keep_writing(&path, &queue)

@@ -75,7 +75,8 @@ fn start(path: &Path) -> io::Result<()> {
     #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
     {
         let listener = bind(&path.with_extension(STACKS_EXTENSION))?;
-        let serve = move || clients(&listener).for_each(super::stream_stacks);
+        let stream = |client| super::stream_stacks(client, super::Reader::Near);
+        let serve = move || clients(&listener).for_each(stream);
         crate::threads::spawn_helper("flyball-inspect", None, serve)?;
     }
     let listener = bind(path)?;

@@ -24,8 +24,8 @@ const DISTANCE_OFFSET: usize = 4;
 
 /// For each binary a line of JSON, and then its `.eh_frame_hdr` and `.eh_frame`, by which stacks
 /// are unwound. A symbol file lacks those. The program's own binary comes first.
-pub(super) fn describe() -> Vec<u8> {
-    let mut description = Vec::<u8>::new();
+pub(super) fn describe() -> Vec<Vec<u8>> {
+    let mut description = Vec::<Vec<u8>>::new();
     // SAFETY: `visit` takes its last argument for what is passed here.
     unsafe { libc::dl_iterate_phdr(Some(visit), (&raw mut description).cast()) };
     description
@@ -35,7 +35,7 @@ unsafe extern "C" fn visit(info: *mut libc::dl_phdr_info, _: usize, out: *mut c_
     // SAFETY: the loader passes a valid `info`, with `dlpi_phnum` headers. `out` is `describe`'s.
     let (info, segments, description) = unsafe {
         let segments = slice::from_raw_parts((*info).dlpi_phdr, (*info).dlpi_phnum.into());
-        (&*info, segments, &mut *out.cast::<Vec<u8>>())
+        (&*info, segments, &mut *out.cast::<Vec<Vec<u8>>>())
     };
     let is_program = description.is_empty();
     let path = if is_program || info.dlpi_name.is_null() {
@@ -46,7 +46,7 @@ unsafe extern "C" fn visit(info: *mut libc::dl_phdr_info, _: usize, out: *mut c_
         name.to_string_lossy().into_owned()
     };
     let bias = info.dlpi_addr;
-    description.extend(Loaded { segments, bias }.describe(&path, is_program));
+    description.push(Loaded { segments, bias }.describe(&path, is_program));
     0
 }
 

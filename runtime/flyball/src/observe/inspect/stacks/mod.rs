@@ -1,8 +1,8 @@
 //! Samples what the process's runtimes are running, for a client or for a file.
 //!
-//! The stream has a line of JSON about the process, and then for each sample a line of JSON and
-//! the bytes of its stack. A sample stands for the time since the one before, except that
-//! one which is taken early, for a stall, stands for none.
+//! The stream has a line of JSON about the process, as many [`binaries`] as that says, and then for
+//! each sample a line of JSON and the bytes of its stack. A sample stands for the time since the one
+//! before, except that one which is taken early, for a stall, stands for none.
 
 mod binaries;
 mod capture;
@@ -24,7 +24,7 @@ use self::naming::Namer;
 pub(super) use self::naming::locate;
 pub(super) use self::recording::record_to;
 use super::report::{FORMAT, object};
-use super::{REST_FACTOR, complain, ledger};
+use super::{REST_FACTOR, Reader, complain, ledger};
 use crate::observe::json::{Quoted, or_null};
 use crate::raw::{Id, short_name};
 use crate::sys::thread::ThreadClock;
@@ -141,17 +141,25 @@ fn spawn_sampler(
     thread.map_or_else(report, drop);
 }
 
-pub(super) fn stream_to(client: UnixStream) {
+pub(super) fn stream_to(client: UnixStream, reader: Reader) {
     // A client that is slow or gone has only itself to tell.
-    spawn_sampler(STACK_BYTES, |sampler| {
-        keep_streaming(sampler, client).or(Ok(()))
+    spawn_sampler(STACK_BYTES, move |sampler| {
+        keep_streaming(sampler, client, reader).or(Ok(()))
     });
 }
 
-fn keep_streaming(mut sampler: Sampler, mut client: UnixStream) -> io::Result<()> {
+fn greeting(reader: Reader) -> Vec<u8> {
+    let binaries = match reader {
+        Reader::Near => Vec::new(),
+        Reader::Distant => binaries::describe(),
+    };
+    let line = object! { format: FORMAT, pid: std::process::id(), binaries: binaries.len() };
+    [line.as_bytes(), b"\n", &binaries.concat()].concat()
+}
+
+fn keep_streaming(mut sampler: Sampler, mut client: UnixStream, reader: Reader) -> io::Result<()> {
     client.set_write_timeout(Some(WRITE_PATIENCE))?;
-    let greeting = object! { format: FORMAT, pid: std::process::id() };
-    writeln!(client, "{greeting}")?;
+    client.write_all(&greeting(reader))?;
     let (sender, questions) = mpsc::channel();
     let _namer = Namer::enlist(client.try_clone()?, sender);
     // The program may come to want the signal for itself.

@@ -1,6 +1,6 @@
 //! Keeps samples in a file, for a profile that nothing collects while the process runs.
 //!
-//! The file holds what a client would have been sent, with the [`binaries`] after its first line.
+//! The file holds what a client would have been sent.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -8,8 +8,8 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::thread;
 
-use super::{INTERVAL, Sampler, binaries, capture, spawn_sampler};
-use crate::observe::inspect::report::{FORMAT, object};
+use super::{INTERVAL, Sampler, capture, greeting, spawn_sampler};
+use crate::observe::inspect::Reader;
 
 /// Enough for the inner frames, which are the ones that say where the time goes.
 const STACK_BYTES: usize = 16 << 10;
@@ -32,9 +32,7 @@ fn keep_recording(mut sampler: Sampler, path: &Path) -> io::Result<()> {
     let mut options = File::options();
     let options = options.write(true).create_new(true).mode(OWNER_ONLY);
     let mut file = options.open(path)?;
-    let greeting = object! { format: FORMAT, pid: std::process::id() };
-    writeln!(file, "{greeting}")?;
-    file.write_all(&binaries::describe())?;
+    file.write_all(&greeting(Reader::Distant))?;
     let mut written = 0;
     while capture::claim_signal().is_ok() {
         thread::sleep(sampler.time_to_next());
