@@ -54,12 +54,16 @@ Options:
   -V, --version  Print the version
   --licenses     Print the notices of this program's dependencies
 
-Environment:
-  FLYBALL_ROUND            The length of a scheduling round, such as 500us
-  FLYBALL_STALL_THRESHOLD  How long a poll may run before it is reported, such as 50ms
+Environment, which a program reads when it builds its runtime:
+  FLYBALL_INSPECT          0 forbids `top` and `profile` to attach; 1 has a thread wait for them
+  FLYBALL_PREEMPT          Which long work may be interrupted: off, polls or all [default: polls]
+  FLYBALL_PROFILE_DIR      A directory in which the program keeps a profile, for `profile PATH`
+  FLYBALL_ROUND            The time in which every busy task gets a turn [default: 1ms]
   FLYBALL_RULES            A rules file, as for `run --rules`
-  FLYBALL_INSPECT          Set to 1 to let `top` attach
-  TOKIO_WORKER_THREADS     The number of workers
+  FLYBALL_STALL_THRESHOLD  How long a poll may run before it is reported [default: 10ms]
+  TOKIO_WORKER_THREADS     The number of workers [default: one for each core]
+
+Environment of this command:
   CARGO_FLYBALL_HOME       Where generated files are kept [default: $CARGO_HOME/flyball]";
 
 const SEE_HELP: &str = "see `cargo flyball --help`";

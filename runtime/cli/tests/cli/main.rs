@@ -7,6 +7,7 @@ mod adopt;
 mod bad_input;
 #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
 mod deployed;
+mod environment;
 mod forks;
 mod forward;
 mod in_place;
