@@ -10,8 +10,10 @@
 
 #![forbid(unsafe_code)]
 
-pub mod analysis;
 // Hidden items are `flyball`'s interface to this crate, and may change in any release.
+#[doc(hidden)]
+pub mod admission;
+pub mod analysis;
 #[doc(hidden)]
 pub mod balance;
 mod bcc;

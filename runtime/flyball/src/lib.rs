@@ -67,6 +67,7 @@ pub use periodic::{Periodic, PeriodicError, Ticks};
 pub use raw::DeadlineStats;
 #[doc(hidden)] // For hartstone-bench, whose task files are read as rules files are.
 pub use rules::text as saved_text;
+pub use runtime::admission::{Overloaded, admit};
 pub use runtime::group::{Group, GroupBuilder};
 pub use runtime::{Builder, Handle, Runtime};
 pub use task::{AbortHandle, JoinError, JoinHandle, JoinSet, checkpoint, spawn, yield_now};

@@ -46,6 +46,7 @@ impl Dashboard {
         let mut grids = vec![
             self.workers(),
             self.groups(),
+            self.admissions(),
             self.sources(),
             stacks::functions(&self.samples),
             Grid::of_asides(&self.now),
@@ -126,6 +127,33 @@ impl Dashboard {
         Grid::new(headings, rows)
     }
 
+    /// The groups that call `admit`.
+    fn admissions(&self) -> Grid {
+        let mut rows = Vec::new();
+        for runtime in &self.now.runtimes {
+            let earlier = self.earlier(runtime).into_iter().flat_map(|it| &it.groups);
+            let earlier: HashMap<_, _> = earlier.map(|it| (it.id, it.admission)).collect();
+            for group in &runtime.groups {
+                let Some(now) = group.admission else { continue };
+                let before = earlier.get(&group.id).copied().flatten();
+                let before = before.unwrap_or_default();
+                let refused = now.refused.saturating_sub(before.refused);
+                let waited = now.waited.saturating_sub(before.waited);
+                let wait = waited.checked_div(now.wakes.saturating_sub(before.wakes));
+                let row = [
+                    self.each_second(now.admitted.saturating_sub(before.admitted)),
+                    self.each_second(refused),
+                    or_dash(wait.map(time)),
+                    time(now.target_wait),
+                    self.qualified(runtime, &group.name),
+                ];
+                rows.push((refused, row));
+            }
+        }
+        let headings = ["admitted/s", "refused/s", "mean wait", "target", "group"];
+        Grid::new(headings, largest_first(rows))
+    }
+
     fn sources(&self) -> Grid {
         let before = self.before.iter().flat_map(Reading::sources);
         let before: HashMap<_, _> = before
@@ -140,7 +168,7 @@ impl Dashboard {
                 percent(self.rate(used)),
                 or_dash(sum.set_point.map(percent)),
                 sum.live.to_string(),
-                format!("{:.0}", self.rate(polls) * NANOS_PER_SECOND),
+                self.each_second(polls),
                 time(sum.polls.time),
                 time(sum.polls.longest),
                 source.label(),
@@ -179,6 +207,10 @@ impl Dashboard {
     fn rate(&self, increase: u64) -> f64 {
         let window = self.now.uptime - self.before.as_ref().map_or(0, |it| it.uptime);
         increase as f64 / window.max(1) as f64
+    }
+
+    fn each_second(&self, increase: u64) -> String {
+        format!("{:.0}", self.rate(increase) * NANOS_PER_SECOND)
     }
 
     fn qualified(&self, runtime: &Runtime, name: impl std::fmt::Display) -> String {

@@ -68,6 +68,17 @@ pub struct Group {
     pub wake_p99: Option<Nanos>,
     pub held: Nanos,
     pub missed: u64,
+    /// Only for a group in which `admit` has been called.
+    pub admission: Option<Admission>,
+}
+
+#[derive(Clone, Copy, Default, Deserialize)]
+pub struct Admission {
+    pub admitted: u64,
+    pub refused: u64,
+    pub wakes: u64,
+    pub waited: Nanos,
+    pub target_wait: Nanos,
 }
 
 #[derive(Clone, Copy, Deserialize)]

@@ -57,6 +57,8 @@ pub(super) struct Level<P, Q> {
     pub(super) is_preemptive: bool,
     ran_dry: bool,
     dry_since: Nanos,
+    /// The sum of the dry spells that have ended.
+    dry_time: Nanos,
     /// The last round that ended, until it is collected.
     pub(super) ended: Option<Round>,
 }
@@ -96,6 +98,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
             is_preemptive: false,
             ran_dry: false,
             dry_since: 0,
+            dry_time: 0,
             ended: None,
         }
     }
@@ -107,6 +110,14 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
 
     pub(super) fn weight(&self) -> f64 {
         self.weight
+    }
+
+    /// How long it has had no process, in all.
+    pub(super) fn idle_time(&self, now: Nanos) -> Nanos {
+        match self.len {
+            0 => self.dry_time + now.saturating_sub(self.dry_since),
+            _ => self.dry_time,
+        }
     }
 
     pub(super) fn set_target(&mut self, target: Nanos) {
@@ -128,7 +139,9 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
     pub(super) fn admit(&mut self, mut process: P, weight: f64, entry: Entry, now: Nanos) {
         if self.len == 0 {
             // Time that nobody wanted repays debt as if it had been shared out.
-            self.entitlement += span(now.saturating_sub(self.dry_since));
+            let spell = now.saturating_sub(self.dry_since);
+            self.entitlement += span(spell);
+            self.dry_time += spell;
             self.stamp = self.stamp.next();
             self.postpone_cut(now);
         }

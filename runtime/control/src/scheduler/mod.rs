@@ -36,7 +36,7 @@ use reservation::Bookings;
 pub use reservation::Reservation;
 pub use stretch::Relay;
 use stretch::Stretch;
-pub use survey::LaneReport;
+pub use survey::{LaneReport, Occupancy};
 use tree::Tree;
 
 use crate::policies::Cascade;

@@ -43,7 +43,51 @@ impl<G: Group> LaneReport<'_, G> {
     }
 }
 
+/// How full a lane is, and has been.
+#[derive(Clone, Copy, Debug)]
+pub struct Occupancy {
+    /// Its runnable tasks, the running one included.
+    pub tasks: usize,
+    /// How long it has had none, in all.
+    pub idle: Nanos,
+}
+
+impl Occupancy {
+    /// That of a lane which has never had a task.
+    pub fn none(now: Nanos) -> Self {
+        Self {
+            tasks: 0,
+            idle: now,
+        }
+    }
+}
+
 impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
+    /// It includes the tasks that the running poll has woken or spawned.
+    pub fn occupancy(&self, index: usize, now: Nanos) -> Occupancy {
+        let Some(Some(lane)) = self.lanes.0.get(index) else {
+            return Occupancy::none(now);
+        };
+        let arrivals = self.arrivals.iter().chain(&self.stretch.arrival);
+        Occupancy {
+            tasks: lane.tasks.len() + arrivals.filter(|(task, _)| task.lane() == index).count(),
+            idle: lane.tasks.idle_time(now),
+        }
+    }
+
+    /// The number of a lane's waiting tasks that `test` accepts. It meets them all.
+    pub fn count_waiting(&mut self, index: usize, test: &dyn Fn(&T) -> bool, now: Nanos) -> usize {
+        let mut count = 0;
+        let mut note = |task: &T| {
+            count += usize::from(test(task));
+            false
+        };
+        if let Some(lane) = self.lanes.get(index) {
+            (lane.tasks).extract(usize::MAX, &mut note, &mut Vec::new(), now);
+        }
+        count
+    }
+
     /// Reports on the open lanes from the index `first` on.
     pub fn lanes_from(&self, first: usize, now: Nanos) -> impl Iterator<Item = LaneReport<'_, G>> {
         self.lanes

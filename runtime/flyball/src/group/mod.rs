@@ -1,5 +1,6 @@
 //! Groups, as the process and as one runtime know them.
 
+pub(crate) mod gate;
 mod settings;
 mod state;
 mod table;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
+use flyball_control::Nanos;
 use slab::Slab;
 
 use crate::raw::{DEFAULT_GROUP, DEFAULT_WEIGHT, review};
@@ -30,6 +31,8 @@ pub(crate) struct GroupSettings {
     weight: AtomicU32,
     /// The bits of an `f64`, or zero for none.
     limit: AtomicU64,
+    /// Zero for none.
+    target_wait: AtomicU64,
 }
 
 impl GroupSettings {
@@ -52,6 +55,7 @@ impl GroupSettings {
             has_had_child: false.into(),
             weight: weight.into(),
             limit: limit.map_or(0, f64::to_bits).into(),
+            target_wait: 0.into(),
         }
     }
 
@@ -65,6 +69,7 @@ impl GroupSettings {
             has_had_child: false.into(),
             weight: DEFAULT_WEIGHT.into(),
             limit: 0.into(),
+            target_wait: 0.into(),
         }
     }
 
@@ -103,6 +108,16 @@ impl GroupSettings {
     #[inline]
     pub(crate) fn has_had_child(&self) -> bool {
         self.has_had_child.load(Relaxed)
+    }
+
+    /// Its own, or else that of its nearest ancestor with one.
+    pub(crate) fn target_wait(&self) -> Option<Nanos> {
+        let mut targets = self.lineage().map(|group| group.target_wait.load(Relaxed));
+        targets.find(|&target| target != 0)
+    }
+
+    pub(crate) fn set_target_wait(&self, target: Option<Nanos>) {
+        self.target_wait.store(target.unwrap_or(0), Relaxed);
     }
 
     pub(crate) fn set_limit(&self, limit: Option<f64>) {

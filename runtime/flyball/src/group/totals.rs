@@ -38,6 +38,8 @@ pub(crate) struct GroupTotals {
     pub(crate) delays: Histogram,
     pub(crate) deadlines: DeadlineStats,
     pub(crate) held_time: Nanos,
+    pub(crate) admitted: u64,
+    pub(crate) refused: u64,
 }
 
 impl GroupTotals {
@@ -50,6 +52,8 @@ impl GroupTotals {
             *count += more;
         }
         self.held_time += other.held_time;
+        self.admitted += other.admitted;
+        self.refused += other.refused;
     }
 }
 
@@ -89,6 +93,13 @@ impl Histogram {
             p999: at(0.999)?,
             max: at(1.0)?,
         })
+    }
+
+    /// The sum of the values, within an eighth.
+    pub(crate) fn sum(&self) -> Nanos {
+        let sums = (0..).zip(*self.0);
+        (sums.map(|(bucket, count)| Self::middle(bucket).saturating_mul(count)))
+            .fold(0, Nanos::saturating_add)
     }
 
     fn middle(bucket: u64) -> Nanos {

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use flyball_control::policies::{Cascade, DeadlineFirst, EveryRound};
-use flyball_control::scheduler::{Accounted, Entry, Group, LaneReport, Outcome, Scheduler, Task};
+use flyball_control::scheduler::{
+    Accounted, Entry, Group, LaneReport, Occupancy, Outcome, Scheduler, Task,
+};
 use flyball_control::{Nanos, Pace};
 use slab::Slab;
 
@@ -125,6 +127,19 @@ impl Queue {
     /// The number of tasks that wait for the thread, and not for a limit.
     pub(crate) fn runnable(&self) -> usize {
         self.scheduler.runnable()
+    }
+
+    pub(crate) fn occupancy(&self, lane: usize, now: Nanos) -> Occupancy {
+        self.scheduler.occupancy(lane, now)
+    }
+
+    pub(crate) fn count_waiting(
+        &mut self,
+        lane: usize,
+        test: fn(&Runnable) -> bool,
+        now: Nanos,
+    ) -> usize {
+        (self.scheduler).count_waiting(lane, &|queued| test(&queued.task), now)
     }
 
     /// When to look again at the tasks that limits hold back, if there may be any.

@@ -178,6 +178,22 @@ fn record_groups(groups: &[&GroupSnapshot], series: &Series) {
     ] {
         (series.with("outcome", outcome)).count("deadlines", "Jobs of periodic tasks.", jobs);
     }
+    series.count(
+        "wakes",
+        "Polls that followed a wake or a spawn.",
+        total(|it| it.wake_delay.map_or(0, |delay| delay.count)),
+    );
+    series.time_so_far(
+        "wait",
+        "Time that its tasks have waited for those polls.",
+        time(|it| it.waited),
+    );
+    for (outcome, requests) in [
+        ("admitted", total(|it| it.admitted)),
+        ("refused", total(|it| it.refused)),
+    ] {
+        (series.with("outcome", outcome)).count("requests", "Calls of `admit`.", requests);
+    }
     for (quantile, suffix, read) in QUANTILES {
         if let Some(delay) = groups.iter().filter_map(|it| it.wake_delay.map(read)).max() {
             let help = "A percentile of the delay from a wake to its poll, since the start.";

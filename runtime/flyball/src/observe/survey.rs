@@ -94,7 +94,8 @@ pub(crate) fn snapshot(workers: &Workers) -> Snapshot {
         let group = groups.get(&(task.group as u32));
         group.map(|group| task.group = group.settings.id).is_some()
     });
-    let mut groups: Vec<_> = groups.into_values().map(describe_group).collect();
+    let describe = |group| describe_group(group, workers.config.target_wait);
+    let mut groups: Vec<_> = groups.into_values().map(describe).collect();
     groups.sort_unstable_by_key(|group| group.id);
 
     for poll in workers.polls_under_way() {
@@ -191,7 +192,7 @@ fn find<'a>(groups: &'a mut Groups, settings: &Arc<GroupSettings>) -> &'a mut Fo
     })
 }
 
-fn describe_group(found: FoundGroup) -> GroupSnapshot {
+fn describe_group(found: FoundGroup, target_wait: Nanos) -> GroupSnapshot {
     let FoundGroup {
         settings,
         totals,
@@ -219,6 +220,10 @@ fn describe_group(found: FoundGroup) -> GroupSnapshot {
         budget,
         deadlines: totals.deadlines,
         wake_delay: totals.delays.percentiles(),
+        waited: Duration::from_nanos(totals.delays.sum()),
+        target_wait: Duration::from_nanos(settings.target_wait().unwrap_or(target_wait)),
+        admitted: totals.admitted,
+        refused: totals.refused,
         preemptions: totals.preemptions,
         held_time: Duration::from_nanos(totals.held_time),
     }

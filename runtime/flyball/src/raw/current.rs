@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::task::{Context, Poll};
 
 use super::Id;
+use super::cell::Header;
 use crate::driver::{CoopBudget, call_through};
 use crate::sys::sync::local;
 
@@ -117,6 +118,14 @@ impl Drop for Scope {
 #[inline]
 pub(crate) fn id() -> Option<Id> {
     CURRENT.with(|cells| cells.id.get())
+}
+
+/// Marks the task that is being polled as one that calls `admit`, and returns whether there is one.
+pub(crate) fn note_admission_request() -> bool {
+    let address = CURRENT.with(|cells| cells.address.get());
+    // SAFETY: the address is zero, or that of a header which a loan on this thread keeps alive.
+    let header = unsafe { std::ptr::with_exposed_provenance::<Header>(address).as_ref() };
+    (header.inspect(|header| header.state.note_admission_request())).is_some()
 }
 
 /// Notes a wake if it is for the task that is being polled, and returns whether it was.

@@ -151,7 +151,7 @@ impl Loan {
         id: Option<Id>,
         poll: impl FnOnce(&mut Context<'_>) -> bool,
     ) -> Receipt {
-        scope.begin_poll(id, self.header.as_ptr().addr());
+        scope.begin_poll(id, self.header.as_ptr().expose_provenance());
         // SAFETY: the loan outlives the waker.
         let waker = unsafe { waker::borrowed(self.header) };
         let polled = match (poll(&mut Context::from_waker(&waker)), scope.end_poll()) {
@@ -166,7 +166,7 @@ impl Loan {
     }
 
     pub(super) fn drop_future(self) {
-        let _scope = Scope::task(Some(self.task()), self.header.as_ptr().addr());
+        let _scope = Scope::task(Some(self.task()), self.header.as_ptr().expose_provenance());
         let header = self.header();
         assert!(!header.state.is_complete(), "a task is complete only once");
         // SAFETY: as in `advance`.

@@ -77,6 +77,10 @@ impl Runnable {
         self.header().state.is_detached()
     }
 
+    pub(crate) fn has_asked_for_admission(&self) -> bool {
+        self.header().state.has_asked_for_admission()
+    }
+
     #[inline]
     pub(crate) fn times(&self) -> &Times {
         &self.header().times

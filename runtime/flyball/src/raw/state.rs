@@ -29,7 +29,9 @@ const JOINER: usize = 1 << 5;
 const DETACHED: usize = 1 << 6;
 /// That poll has not returned.
 const UNDER_WAY: usize = 1 << 7;
-const REFERENCE: usize = 1 << 8;
+/// It has called `admit`.
+const HAS_ASKED: usize = 1 << 8;
+const REFERENCE: usize = 1 << 9;
 
 /// The `Runnable`, the `Join` and one `TaskRef`.
 const INITIAL_REFERENCES: usize = 3;
@@ -138,6 +140,16 @@ impl State {
     #[inline]
     pub(super) fn is_detached(&self) -> bool {
         self.0.load(Relaxed) & DETACHED != 0
+    }
+
+    pub(super) fn note_admission_request(&self) {
+        if !self.has_asked_for_admission() {
+            self.0.fetch_or(HAS_ASKED, Relaxed);
+        }
+    }
+
+    pub(super) fn has_asked_for_admission(&self) -> bool {
+        self.0.load(Relaxed) & HAS_ASKED != 0
     }
 
     pub(super) fn is_cancelled(&self) -> bool {

@@ -80,6 +80,7 @@ impl Edition {
         for (rule, settings) in rules.into_iter().zip(groups) {
             settings.set_weight(rule.weight);
             settings.set_limit(rule.limit);
+            settings.set_target_wait(rule.target_wait);
             let with_mark = |pattern| {
                 let mark = self.named(&rule.name).and_then(|old| old.mark_of(&pattern));
                 (pattern, mark.unwrap_or_default())
@@ -93,6 +94,7 @@ impl Edition {
             if !next.known.contains_key(&settings.index) {
                 settings.set_weight(DEFAULT_WEIGHT);
                 settings.set_limit(None);
+                settings.set_target_wait(None);
                 next.remember(&settings);
             }
         }

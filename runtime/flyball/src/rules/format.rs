@@ -1,18 +1,21 @@
 //! The format of a rules file. Users store these, so version 1 must go on meaning the same.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
+use flyball_control::{Nanos, nanos};
 use toml_span::value::{Table, Value};
 use toml_span::{ErrorKind, Span};
 
 use super::pattern::{Pattern, Subject};
 use super::text::{self, Fault};
+use crate::group::gate::TARGET_WAITS;
 use crate::group::{DEFAULT_NAME, MOST_LEVELS};
 use crate::raw::DEFAULT_WEIGHT;
 
 const VERSION: i64 = 1;
 const FILE_KEYS: [&str; 2] = ["version", "group"];
-const SETTING_KEYS: [&str; 4] = ["name", "parent", "weight", "limit"];
+const SETTING_KEYS: [&str; 5] = ["name", "parent", "weight", "limit", "target_wait_ms"];
 
 /// The first spawn from each place goes through every group.
 const MOST_GROUPS: usize = 1_000;
@@ -25,6 +28,7 @@ pub(super) struct Rule {
     pub(super) parent: Option<String>,
     pub(super) weight: u32,
     pub(super) limit: Option<f64>,
+    pub(super) target_wait: Option<Nanos>,
     pub(super) patterns: Vec<Pattern>,
 }
 
@@ -175,11 +179,20 @@ impl Source<'_> {
             let cores = value.as_float().or(value.as_integer().map(|it| it as f64));
             cores.filter(|cores| *cores > 0.0 && cores.is_finite())
         })?;
+        let allowed = "a number of milliseconds from 0.1 to 10000, without quotes";
+        let target_wait = self.setting(table, "target_wait_ms", allowed, |value| {
+            let millis = value
+                .as_float()
+                .or(value.as_integer().map(|it| it as f64))?;
+            let target = Duration::try_from_secs_f64(millis / 1e3).ok()?;
+            TARGET_WAITS.contains(&target).then(|| nanos(target))
+        })?;
         Ok(Rule {
             name,
             parent,
             weight: weight.unwrap_or(DEFAULT_WEIGHT),
             limit,
+            target_wait,
             patterns: self.patterns(table)?,
         })
     }
@@ -245,6 +258,7 @@ mod tests {
             parent: None,
             weight,
             limit: Some(limit),
+            target_wait: None,
             patterns: vec![Pattern::new(subject, pattern)],
         };
         let expected = Ok(vec![
@@ -310,6 +324,8 @@ mod tests {
             (CLEAN, "version = 1\n[group]\nname = 'a'", 2, "`[[group]]`"),
             ("= 3", "= 0", 5, "from 1 to"),
             ("= 3", "= 1.5", 5, "whole number"),
+            ("limit = 0.2", "target_wait_ms = 0", 6, "from 0.1 to 10000"),
+            ("limit = 0.2", "target_wait_ms = '5ms'", 6, "milliseconds"),
             ("0.2", "-1", 6, "above 0"),
             ("0.2", "nan", 6, "above 0"),
             ("0.2", "\"20%\"", 6, "without quotes"),

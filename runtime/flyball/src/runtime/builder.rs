@@ -9,9 +9,11 @@ use std::{fmt, io, thread};
 use flyball_control::policies::Cascade;
 use flyball_control::{Bcc, Gains, Intervention, Nanos, OutOfRange, Psc, Round, nanos};
 
+use super::admission::check_target_wait;
 use super::{Handle, LocalOptions, LocalRuntime, Preemption, Runtime, Stall, environment};
 use crate::driver::Driver;
 use crate::executor::Executor;
+use crate::group::gate::DEFAULT_TARGET_WAIT;
 use crate::threads::ThreadSettings;
 use crate::worker::{Config, Policies, Runnable};
 
@@ -63,6 +65,7 @@ pub struct Builder {
     config: Config,
     workers: Option<usize>,
     round: Option<Duration>,
+    target_wait: Duration,
     preemption: Option<Preemption>,
     stall_threshold: Option<Duration>,
     max_spare_threads: Option<usize>,
@@ -88,6 +91,7 @@ impl Builder {
             name: None,
             local_thread: None,
             round: nanos(DEFAULT_ROUND),
+            target_wait: nanos(DEFAULT_TARGET_WAIT),
             preemption: Preemption::Off,
             stall_threshold: DEFAULT_STALL_THRESHOLD,
             max_spare_threads: 0,
@@ -115,6 +119,7 @@ impl Builder {
             config,
             workers: None,
             round: None,
+            target_wait: DEFAULT_TARGET_WAIT,
             preemption: None,
             stall_threshold: None,
             max_spare_threads: None,
@@ -147,6 +152,14 @@ impl Builder {
     /// The default is `FLYBALL_ROUND` if that is set, and otherwise 1 ms.
     pub fn round(&mut self, round: Duration) -> &mut Self {
         self.round = Some(round);
+        self
+    }
+
+    /// Sets the wait for the CPU that [`admit`](crate::admit) holds an overloaded group at, unless
+    /// the group has [its own](crate::GroupBuilder::target_wait): from 100 µs to 10 s. The default
+    /// is 10 ms.
+    pub fn target_wait(&mut self, target: Duration) -> &mut Self {
+        self.target_wait = target;
         self
     }
 
@@ -408,6 +421,7 @@ impl Builder {
     pub(crate) fn checked(&self) -> Result<Config, OutOfRange> {
         let mut config = self.config.clone();
         config.policies.cascade = Cascade::new(self.gains)?;
+        config.target_wait = check_target_wait(self.target_wait)?;
         if let Some((setting, round)) = choose("round", self.round, environment::ROUND)? {
             config.round = check_round(setting, round)?;
         }

@@ -2,10 +2,12 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
-use flyball_control::OutOfRange;
+use flyball_control::{Nanos, OutOfRange};
 use futures::task::{FutureObj, Spawn, SpawnError};
 
+use super::admission::{Overloaded, admit_to, check_target_wait};
 use crate::Handle;
 use crate::group::{GroupSettings, MOST_LEVELS};
 use crate::raw::{DEFAULT_WEIGHT, Info, JoinHandle};
@@ -31,6 +33,7 @@ pub struct GroupBuilder {
     parent: Option<Group>,
     weight: u32,
     limit: Option<f64>,
+    target_wait: Option<Nanos>,
 }
 
 #[track_caller]
@@ -112,16 +115,35 @@ impl GroupBuilder {
         }
     }
 
+    /// Sets the wait for the CPU that [`admit`](crate::admit) holds the group at when it is
+    /// overloaded. The default is its parent's, or else [the runtime's](crate::Builder::target_wait).
+    ///
+    /// # Panics
+    ///
+    /// Panics unless `target` is from 100 µs to 10 s.
+    #[track_caller]
+    pub fn target_wait(self, target: Duration) -> Self {
+        match check_target_wait(target) {
+            Ok(target) => Self {
+                target_wait: Some(target),
+                ..self
+            },
+            Err(error) => panic!("{error}"),
+        }
+    }
+
     /// Makes the group.
     #[track_caller]
     pub fn build(self) -> Group {
-        Group(Arc::new(GroupSettings::new(
+        let settings = GroupSettings::new(
             self.name,
             Some(std::panic::Location::caller()),
             self.parent.map(|parent| parent.0),
             self.weight,
             self.limit,
-        )))
+        );
+        settings.set_target_wait(self.target_wait);
+        Group(Arc::new(settings))
     }
 }
 
@@ -133,6 +155,7 @@ impl Group {
             parent: None,
             weight: DEFAULT_WEIGHT,
             limit: None,
+            target_wait: None,
         }
     }
 
@@ -169,6 +192,15 @@ impl Group {
     {
         let info = Info::new(std::panic::Location::caller());
         JoinHandle(handle.0.spawn(future, info, Some(&self.0)).into_join())
+    }
+
+    /// As [`admit`](crate::admit), for a request that the caller is about to spawn in this group.
+    ///
+    /// # Errors
+    ///
+    /// If this group is overloaded, and the request is one too many.
+    pub fn admit(&self) -> Result<(), Overloaded> {
+        admit_to(Some(&self.0))
     }
 
     /// The group's name.

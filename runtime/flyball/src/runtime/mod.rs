@@ -1,5 +1,6 @@
 //! Building a runtime, running futures on it, and reaching it from other threads.
 
+pub(crate) mod admission;
 mod builder;
 #[cfg(tokio_unstable)]
 pub(crate) mod dump;

@@ -140,6 +140,18 @@ pub struct GroupSnapshot {
     pub deadlines: DeadlineStats,
     /// How long its tasks waited from a wake to their poll. `None` before the first wake.
     pub wake_delay: Option<Percentiles>,
+    /// The sum of those delays, within an eighth.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub waited: Duration,
+    /// The wait that [`admit`](crate::admit) holds it at when it is overloaded.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub target_wait: Duration,
+    /// The requests that `admit` has let in.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub admitted: u64,
+    /// The requests that `admit` has refused.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub refused: u64,
     /// How long its limit has held back work, summed over the workers.
     pub held_time: Duration,
     /// How often its polls were made to give way.

@@ -13,6 +13,7 @@ use std::task::{Context, Poll};
 
 use pin_project_lite::pin_project;
 
+pub(crate) use self::tasks::entered_queue;
 use self::tasks::{Pass, Tasks};
 use crate::Group;
 use crate::executor::context;

@@ -16,6 +16,7 @@ pub use blocking::{block_in_place, spawn_blocking};
 pub use builder::Builder;
 
 pub use join_set::JoinSet;
+pub(crate) use local_set::entered_queue;
 pub use local_set::{LocalEnterGuard, LocalSet, spawn_local};
 pub use unconstrained::{Unconstrained, has_budget_remaining, unconstrained};
 pub use yielding::{checkpoint, yield_now};

@@ -34,6 +34,8 @@ pub(crate) struct Config {
     /// The only thread that polls the tasks of a `LocalRuntime`.
     pub(crate) local_thread: Option<std::thread::ThreadId>,
     pub(crate) round: Nanos,
+    /// For groups that have none of their own.
+    pub(crate) target_wait: Nanos,
     pub(crate) preemption: Preemption,
     pub(crate) stall_threshold: Duration,
     pub(crate) max_spare_threads: usize,

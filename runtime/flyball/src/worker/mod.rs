@@ -7,6 +7,7 @@
 //!
 //! Locks nest in one order: one worker's state, then one detached poll's record, then any other.
 
+mod admission;
 mod alertness;
 mod batch;
 mod bell;

@@ -11,6 +11,7 @@ use super::hand_over::Watch;
 use super::policies::Queue;
 use super::slices::{Absent, Loose};
 use super::{Config, Preemption, Workers};
+use crate::group::gate::Gate;
 use crate::group::{GroupSettings, GroupState, GroupTotals};
 use crate::raw::{DEFAULT_GROUP, Finished, Home, Id, Lent, Placement, Runnable, TaskRef, review};
 use crate::sys::memory;
@@ -89,6 +90,8 @@ pub(super) struct GroupQueue {
     home: Arc<Home>,
     group: Arc<GroupState>,
     pub(super) totals: GroupTotals,
+    /// Made by the first call of `admit`.
+    pub(super) gate: Option<Box<Gate>>,
 }
 
 impl State {
@@ -191,7 +194,7 @@ impl State {
     }
 
     #[cold]
-    fn open_queue(
+    pub(super) fn open_queue(
         &mut self,
         workers: &Arc<Workers>,
         index: u32,
@@ -212,6 +215,7 @@ impl State {
             home: Arc::clone(&home),
             group,
             totals: GroupTotals::default(),
+            gate: None,
         };
         let policies = &workers.config.policies;
         let (psc, bcc, intervention) = (policies.psc(), policies.bcc(), policies.intervention());

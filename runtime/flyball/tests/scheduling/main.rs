@@ -6,6 +6,7 @@ mod deadlines;
 mod limits;
 mod local_sets;
 mod nesting;
+mod overload;
 mod policies;
 mod preemption;
 mod properties;

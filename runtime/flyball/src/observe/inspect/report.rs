@@ -122,6 +122,13 @@ fn group(group: &GroupSnapshot, workers: usize) -> String {
         wake_p99: time_or_null(group.wake_delay.map(|delay| delay.p99)),
         held: group.held_time.as_nanos(),
         missed: group.deadlines.missed,
+        admission: or_null((group.admitted + group.refused > 0).then(|| object! {
+            admitted: group.admitted,
+            refused: group.refused,
+            wakes: group.wake_delay.map_or(0, |delay| delay.count),
+            waited: group.waited.as_nanos(),
+            target_wait: group.target_wait.as_nanos(),
+        })),
     }
 }
 

@@ -18,7 +18,7 @@ use super::seat::{self, Seat};
 use crate::executor::Executor;
 use crate::executor::context::with_runtime;
 use crate::group::GroupSettings;
-use crate::local::{self, Queue};
+use crate::local::{self, Queue, SharedQueue};
 use crate::raw::{self, DEFAULT_GROUP, Id, Info, Polled, Runnable, TaskRef, current};
 use crate::sys::clock::Stopwatch;
 use crate::sys::sync::{local, thread};
@@ -45,6 +45,12 @@ local! {
 /// The set that `spawn_local` goes to on this thread.
 pub(super) fn entered() -> Option<Rc<Tasks>> {
     ENTERED.with(|entered| entered.borrow().clone())
+}
+
+/// The queue of the entered set, if `workers` are what polls it.
+pub(crate) fn entered_queue(workers: &Workers) -> Option<SharedQueue> {
+    let seat = entered()?.seat()?;
+    seat.is_in(Some(workers)).then(|| Arc::clone(&seat.queue))
 }
 
 /// Changes the entered set, and returns the one before.
