@@ -1,8 +1,12 @@
-//! A tower layer that runs each request in a [`Group`] of your choosing.
+//! Tower layers: [`GroupLayer`] runs each request in a [`Group`] of your choosing, [`RouteLayer`]
+//! names it after its route, and [`AdmitLayer`] refuses it under overload.
 //!
-//! It needs the `tower` feature, and suits axum, tonic and any other tower service.
+//! They need the `tower` feature, and suit axum, tonic and any other tower service.
 
+mod admit;
 mod body;
+mod grpc;
+mod route;
 
 use std::fmt;
 use std::pin::Pin;
@@ -15,7 +19,9 @@ use tower_layer::Layer;
 use tower_service::Service;
 use tracing::Instrument;
 
+pub use self::admit::{AdmitFuture, AdmitLayer, AdmitService};
 pub use self::body::GroupBody;
+pub use self::route::{RouteBody, RouteFuture, RouteLayer, RouteService};
 use crate::runtime::Handle;
 use crate::worker::context;
 use crate::{Group, JoinHandle, task};

@@ -35,6 +35,8 @@
 //! On Linux, a multi-thread runtime [preempts](runtime::Preemption) long polls. Elsewhere long
 //! work should call [`checkpoint`] now and then. Blocking calls belong in [`task::spawn_blocking`].
 
+#[cfg(feature = "actix")]
+pub mod actix;
 pub mod driver;
 mod executor;
 mod group;
@@ -46,6 +48,7 @@ mod models;
 mod observe;
 mod periodic;
 mod raw;
+mod routes;
 mod rules;
 pub mod runtime;
 pub mod snapshot;

@@ -5,7 +5,7 @@ use toml_edit::Value;
 use super::reading::{Reading, Source};
 
 /// The least limit that is suggested, in cores, and the step between them.
-const LIMIT_STEP: f64 = 0.01;
+pub const LIMIT_STEP: f64 = 0.01;
 
 /// There is none if no spawned task had any time. A `block_on` cannot be put in a group.
 pub fn rule_for_worst(reading: &Reading) -> Option<String> {
@@ -22,11 +22,7 @@ pub fn rule_for_worst(reading: &Reading) -> Option<String> {
     }
     let cores = worst.sum.polls.time as f64 / reading.uptime.max(1) as f64;
     let limit = (cores / 2.0).max(LIMIT_STEP);
-    let opening = if reading.patterns.is_empty() {
-        "save this as rules.toml and run with `--rules rules.toml`:\n\nversion = 1"
-    } else {
-        "add this to the rules file:"
-    };
+    let opening = opening(reading);
     (worst.sum.polls.time > 0).then(|| {
         format!(
             "To cap the busiest task, {opening}\n\n[[group]]\nname = {}\n\
@@ -35,6 +31,15 @@ pub fn rule_for_worst(reading: &Reading) -> Option<String> {
             Value::from(pattern),
         )
     })
+}
+
+/// Says where a rule goes.
+pub fn opening(reading: &Reading) -> &'static str {
+    if reading.patterns.is_empty() {
+        "save this as rules.toml and run with `--rules rules.toml`:\n\nversion = 1"
+    } else {
+        "add this to the rules file:"
+    }
 }
 
 /// A type outlives edits to the source, and a line does not. But the `async` blocks of one
@@ -51,7 +56,7 @@ fn pattern_for(worst: &Source, future: &str, all: &[Source]) -> (&'static str, S
 }
 
 /// The last word of the future's name, unless a group has it already.
-fn free_name(future: &str, reading: &Reading) -> String {
+pub fn free_name(future: &str, reading: &Reading) -> String {
     let mut words = future.rsplit(|it: char| !it.is_alphanumeric() && it != '_');
     let word = words.find(|it| !it.is_empty() && !future.starts_with("dyn "));
     let mut name = word.unwrap_or("busiest").to_owned();

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use super::grid::{Grid, largest_first, or_dash, percent, time};
 use super::reading::{Group, Nanos, Reading, Runtime};
+use super::routes;
 use super::stacks::{self, Sample};
 
 const NANOS_PER_SECOND: f64 = 1e9;
@@ -47,6 +48,7 @@ impl Dashboard {
             self.workers(),
             self.groups(),
             self.admissions(),
+            self.routes(),
             self.sources(),
             stacks::functions(&self.samples),
             Grid::of_asides(&self.now),
@@ -152,6 +154,15 @@ impl Dashboard {
         }
         let headings = ["admitted/s", "refused/s", "mean wait", "target", "group"];
         Grid::new(headings, largest_first(rows))
+    }
+
+    fn routes(&self) -> Grid {
+        let (earlier, start) =
+            (self.before.as_ref()).map_or((&[][..], 0), |it| (&it.routes, it.uptime));
+        routes::grid(
+            &routes::since(&self.now.routes, earlier),
+            self.now.uptime - start,
+        )
     }
 
     fn sources(&self) -> Grid {

@@ -8,11 +8,13 @@ mod dashboard;
 #[cfg_attr(not(target_os = "linux"), path = "no_door.rs")]
 mod door;
 mod grid;
+mod local_polls;
 mod options;
 mod process;
 mod profile;
 mod profile_command;
 mod reading;
+mod routes;
 mod socket;
 mod stacks;
 mod stored;

@@ -16,7 +16,7 @@ use fs_err as fs;
 use super::grid::{Grid, largest_first, percent, time};
 use super::reading::{Polls, Reading};
 use super::stacks::{self, HAS_STACKS, Sample, Stacks, SymbolFiles};
-use super::{advice, supervise};
+use super::{advice, local_polls, routes, supervise};
 use crate::args::CargoArgs;
 use crate::report;
 
@@ -207,6 +207,7 @@ pub(super) fn describe(reading: &Reading, samples: &[Sample]) -> String {
             Grid::new(headings("name, location"), largest_first(by_name)),
             "",
         ),
+        section(routes::grid(&reading.routes, reading.uptime), ""),
         stacks::functions(samples)
             .lines(usize::MAX, MOST_FUNCTION_LINES)
             .join("\n"),
@@ -214,7 +215,9 @@ pub(super) fn describe(reading: &Reading, samples: &[Sample]) -> String {
         section(reading.ungoverned.grid(reading.uptime), ""),
         section(Grid::of_stalls(reading), "No poll stalled."),
         section(Grid::of_rules(reading), ""),
-        advice::rule_for_worst(reading).unwrap_or_default(),
+        local_polls::advice(reading).unwrap_or_default(),
+        (routes::rule_for_worst(reading).or_else(|| advice::rule_for_worst(reading)))
+            .unwrap_or_default(),
     ];
     sections.retain(|section| !section.is_empty());
     format!("\n{}\n", sections.join("\n\n"))

@@ -6,6 +6,8 @@ use std::fmt;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
+use super::local_polls::LongLocalPolls;
+use super::routes::Route;
 use super::ungoverned::Ungoverned;
 use crate::report::problem;
 
@@ -30,6 +32,10 @@ pub struct Reading {
     pub asides: Vec<Aside>,
     #[serde(default)]
     pub ungoverned: Ungoverned,
+    #[serde(default)]
+    pub routes: Vec<Route>,
+    #[serde(default)]
+    pub long_local_polls: Vec<LongLocalPolls>,
     /// Those of the rules file.
     #[serde(default)]
     pub patterns: Vec<Pattern>,

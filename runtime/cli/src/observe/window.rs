@@ -1,6 +1,7 @@
 //! What a program did between two readings.
 
 use super::reading::{Polls, Reading, Sum};
+use super::routes;
 
 impl Reading {
     /// Leaves the counts and times that came after `earlier`. The longest poll stays that of the
@@ -44,6 +45,11 @@ impl Reading {
             now.into_iter()
                 .for_each(|it| it.count = it.count.saturating_sub(then.count));
         }
+        for now in &mut self.long_local_polls {
+            let then = (earlier.long_local_polls.iter()).find(|it| it.location == now.location);
+            then.inspect(|then| now.polls.subtract(then.polls));
+        }
+        self.routes = routes::since(&self.routes, &earlier.routes);
         self.locations.retain(|it| !it.sum.polls.is_empty());
         self.asides.retain(|it| !it.polls.is_empty());
         self.stalls.retain(|it| it.count > 0);
@@ -61,7 +67,7 @@ impl Sum {
 }
 
 impl Polls {
-    fn subtract(&mut self, earlier: Self) {
+    pub fn subtract(&mut self, earlier: Self) {
         self.count = self.count.saturating_sub(earlier.count);
         self.time = self.time.saturating_sub(earlier.time);
     }

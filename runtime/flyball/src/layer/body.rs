@@ -81,7 +81,7 @@ pub struct GroupBody<B: Body> {
 }
 
 impl<B: Body> GroupBody<B> {
-    fn new(body: B, placement: &Placement) -> Self {
+    pub(super) fn new(body: B, placement: &Placement) -> Self {
         Self {
             may_be_whole: body.size_hint().exact().is_some(),
             state: State::Here(Source {

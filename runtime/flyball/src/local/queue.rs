@@ -1,5 +1,7 @@
 //! One set's scheduler, its live tasks and its counts. Other threads only read them.
 
+use std::collections::BTreeMap;
+use std::panic::Location;
 use std::sync::Arc;
 
 use flyball_control::policies::{Cascade, DeadlineFirst, EveryRound};
@@ -11,7 +13,7 @@ use slab::Slab;
 
 use super::history::{self, SetHistory, TaskHistory};
 use super::lane::{Lane, Queued};
-use crate::group::{GroupSettings, GroupState, GroupTotals};
+use crate::group::{GroupSettings, GroupState, GroupTotals, PollTotals};
 use crate::raw::{Id, Polled, Runnable, TaskRef, review};
 use crate::worker::{FinishedSum, FinishedTasks};
 
@@ -20,6 +22,9 @@ const KEPT_LANES: usize = 16;
 
 /// A set whose tasks a limit holds back looks this often for an abort or a change of the limit.
 const LONGEST_HOLD: Nanos = 20_000_000;
+
+/// A poll of this length is reported, since a light request that waits for it is noticeably late.
+const REPORTED_POLL: Nanos = 1_000_000;
 
 pub(crate) struct Queue {
     scheduler: Scheduler<Queued, DeadlineFirst<Queued>, Lane>,
@@ -31,11 +36,14 @@ pub(crate) struct Queue {
     /// The latest long poll, which a stall that is reported at its end is laid to.
     last_long: Option<(TaskRef, Running, Nanos)>,
     finished: FinishedTasks,
+    long_polls: LongPolls,
     /// The requests for a review that have been met.
     reviewed: u64,
     open_lanes: usize,
     next_sweep: usize,
 }
+
+type LongPolls = BTreeMap<&'static Location<'static>, PollTotals>;
 
 #[derive(Clone, Copy)]
 struct Running {
@@ -66,6 +74,7 @@ impl Queue {
             running: None,
             last_long: None,
             finished: FinishedTasks::default(),
+            long_polls: LongPolls::new(),
             reviewed: review::requests(),
             open_lanes: 0,
             next_sweep: KEPT_LANES,
@@ -187,6 +196,10 @@ impl Queue {
         if history::is_long(used) {
             self.last_long = Some((task.reference(), running, used));
         }
+        if used > REPORTED_POLL {
+            let sum = self.long_polls.entry(task.info().location()).or_default();
+            sum.add(used, 1, used);
+        }
         let budget = task.account().budget();
         task.times().record(used, budget);
         if let Some(lane) = self.scheduler.group(task.lane()) {
@@ -252,6 +265,10 @@ impl Queue {
             poll.host == Some(host) && 2 * overlap >= now.saturating_sub(since)
         });
         culprit.map(|(task, ..)| task.clone())
+    }
+
+    pub(crate) fn long_polls(&self) -> LongPolls {
+        self.long_polls.clone()
     }
 
     pub(crate) fn finished_sums(&self) -> Vec<FinishedSum> {

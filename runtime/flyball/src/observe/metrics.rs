@@ -6,7 +6,9 @@ use std::time::Duration;
 use flyball_control::nanos;
 use metrics::{Label, counter, describe_counter, describe_gauge, gauge};
 
-use crate::snapshot::{GroupSnapshot, LocationSnapshot, Percentiles, Snapshot, WorkerSnapshot};
+use crate::snapshot::{
+    GroupSnapshot, LocationSnapshot, Percentiles, RouteSnapshot, Snapshot, WorkerSnapshot,
+};
 
 /// Its label, its part of a series' name, and its value.
 type Quantile = (&'static str, &'static str, fn(Percentiles) -> Duration);
@@ -20,7 +22,7 @@ const QUANTILES: [Quantile; 5] = [
 ];
 
 impl Snapshot {
-    /// Gives the [`metrics`] recorder a series for each worker, group name and spawn location.
+    /// Gives the [`metrics`] recorder a series for each worker, group name, route and spawn location.
     ///
     /// Call it on a timer, or for each scrape. Every name starts with `flyball_`. Tasks have no
     /// series of their own, so the number of series stays bounded.
@@ -46,6 +48,9 @@ impl Snapshot {
             record_groups(&groups, &series);
             record_limits(&groups, &series);
             record_subtrees(&groups, &series);
+        }
+        for route in &self.routes {
+            record_route(route, &series("route", &route.name));
         }
         for sum in self.by_location() {
             record_location(&sum, &series("location", &sum.location.to_string()));
@@ -243,6 +248,13 @@ fn record_subtrees(groups: &[&GroupSnapshot], series: &Series) {
         "The share that the scheduler aims to give the group and its descendants.",
         subtrees().map(|it| it.set_point.unwrap_or(0.0)).sum(),
     );
+}
+
+fn record_route(route: &RouteSnapshot, series: &Series) {
+    series.count("requests", "Requests for the route.", route.requests);
+    series.time_so_far("poll", "Time in polls of those requests.", route.polls.time);
+    let help = "The longest poll of those requests.";
+    series.seconds("longest_poll", help, route.polls.longest);
 }
 
 fn record_location(sum: &LocationSnapshot, series: &Series) {

@@ -13,8 +13,8 @@ use crate::group::{GroupSettings, GroupTotals, PollTotals};
 use crate::local;
 use crate::raw::{TaskRef, current};
 use crate::snapshot::{
-    GroupSnapshot, LocationSnapshot, NameSnapshot, Polls, Snapshot, SubtreeSnapshot, TaskSnapshot,
-    WorkerSnapshot,
+    GroupSnapshot, LocationSnapshot, NameSnapshot, Polls, RouteSnapshot, Snapshot, SubtreeSnapshot,
+    TaskSnapshot, WorkerSnapshot,
 };
 use crate::worker::{FinishedSum, Lease, Workers, budget, context};
 
@@ -117,12 +117,30 @@ pub(crate) fn snapshot(workers: &Workers) -> Snapshot {
         groups,
         tasks,
         finished: LocationSnapshot::merge(finished),
+        routes: describe_routes(workers),
+        long_local_polls: describe_long_polls(&local_queues),
         rules: workers.config.rules.as_ref().map(|it| it.snapshot()),
     };
     let own_poll = context::with_lease_of(workers, Lease::task).flatten();
     snapshot.assign_set_points(own_poll.or(current::id()).map(|task| task.get()));
     snapshot.measure_shares(None);
     snapshot
+}
+
+fn describe_routes(workers: &Workers) -> Vec<RouteSnapshot> {
+    let parts = workers.routes.totals().into_iter();
+    RouteSnapshot::merge(parts.map(|(name, totals)| RouteSnapshot {
+        name,
+        requests: totals.requests,
+        polls: describe_polls(totals.polls),
+    }))
+}
+
+fn describe_long_polls(queues: &[local::SharedQueue]) -> Vec<LocationSnapshot> {
+    let parts = queues.iter().flat_map(|queue| queue.lock().long_polls());
+    LocationSnapshot::merge(parts.map(|(location, polls)| {
+        LocationSnapshot::new(location.into(), None, 0, describe_polls(polls))
+    }))
 }
 
 /// Moves the poll that is under way from the task that polls a set to the one that the set polls.

@@ -103,6 +103,14 @@ impl Info {
         self.origin.extra()?.name.as_ref()
     }
 
+    pub(crate) fn route(&self) -> Option<&str> {
+        self.origin
+            .extra()
+            .filter(|it| it.is_route)?
+            .name
+            .as_deref()
+    }
+
     #[inline]
     pub(crate) fn periodic(&self) -> Option<&PeriodicState> {
         self.origin.extra()?.periodic.as_deref()

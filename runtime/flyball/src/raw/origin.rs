@@ -16,6 +16,8 @@ pub(crate) struct Origin(NonNull<u8>);
 pub(crate) struct Extra {
     pub(crate) location: &'static Location<'static>,
     pub(crate) name: Option<Arc<str>>,
+    /// Whether the task is a request, and its name that of a route.
+    pub(crate) is_route: bool,
     pub(crate) periodic: Option<Arc<PeriodicState>>,
     pub(crate) heritage: Option<Heritage>,
 }
@@ -33,6 +35,7 @@ impl Extra {
         Self {
             location,
             name: None,
+            is_route: false,
             periodic: None,
             heritage: None,
         }

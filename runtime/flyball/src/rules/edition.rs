@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
 use super::format::Rule;
-use super::pattern::{Pattern, Site};
+use super::pattern::{Pattern, Site, Subject};
 use crate::group::{DEFAULT_NAME, GroupSettings};
 use crate::raw::{DEFAULT_WEIGHT, FutureType};
 use crate::snapshot::PatternSnapshot;
@@ -135,7 +135,8 @@ impl Edition {
         let by_site = matches.first().map(|found| found.group);
         let by_name = name.and_then(|name| {
             let up_to_that = by_site.map_or(usize::MAX, |place| place + 1);
-            (self.groups.iter().take(up_to_that)).position(|group| group.takes_name(name))
+            (self.groups.iter().take(up_to_that))
+                .position(|group| group.takes_name(Subject::Task, name))
         });
         let place = by_name.or(by_site)?;
         let group = &self.groups[place];
@@ -143,6 +144,11 @@ impl Edition {
             mark(&group.patterns[found.pattern].1);
         }
         Some(group)
+    }
+
+    /// The first group that takes a route's requests.
+    pub(super) fn claim_route(&self, route: &str) -> Option<&RuledGroup> {
+        (self.groups.iter()).find(|group| group.takes_name(Subject::Route, route))
     }
 
     pub(super) fn patterns(&self) -> Vec<PatternSnapshot> {
@@ -165,8 +171,9 @@ impl RuledGroup {
     }
 
     /// Marks the patterns that match, and returns whether any did.
-    fn takes_name(&self, name: &str) -> bool {
-        let matching = (self.patterns.iter()).filter(|(pattern, _)| pattern.matches_name(name));
+    fn takes_name(&self, subject: Subject, name: &str) -> bool {
+        let matching =
+            (self.patterns.iter()).filter(|(pattern, _)| pattern.matches_name(subject, name));
         matching.inspect(|(_, matched)| mark(matched)).count() > 0
     }
 }

@@ -17,6 +17,8 @@ use crossbeam::utils::CachePadded;
 use self::edition::{Edition, Match, RuledGroup};
 pub(crate) use self::file::{Following, follow};
 use self::format::Rule;
+#[cfg(feature = "tower")]
+pub(crate) use self::pattern::fits;
 use crate::group::GroupSettings;
 use crate::raw::{DEFAULT_GROUP, FutureType, Heritage, Info};
 use crate::snapshot::RulesSnapshot;
@@ -55,7 +57,11 @@ impl Matcher {
             Heritage::Chosen => None,
         };
         let name = task.name().map(|name| &**name);
-        edition.claim(matches, name).or_else(inherited)
+        let claim = match task.route() {
+            Some(route) => edition.claim_route(route),
+            None => edition.claim(matches, name),
+        };
+        claim.or_else(inherited)
     }
 }
 
@@ -115,6 +121,23 @@ impl Rules {
         }
         let group = (matcher.group_of(task, future)).map_or(&self.default, |group| &group.settings);
         (group.index != task.group()).then(|| Arc::clone(group))
+    }
+
+    /// The group for a route's requests, unless their `caller` is in that, or in one that the
+    /// program has chosen.
+    #[cfg(any(feature = "tower", feature = "actix"))]
+    pub(crate) fn group_of_route(
+        &self,
+        worker: usize,
+        route: &str,
+        caller: u32,
+    ) -> Option<Arc<GroupSettings>> {
+        let matcher = self.matchers[worker].lock();
+        if caller != DEFAULT_GROUP {
+            matcher.edition.name_of(caller)?;
+        }
+        let group = &matcher.edition.claim_route(route)?.settings;
+        (group.index != caller).then(|| Arc::clone(group))
     }
 
     /// Has the thread that follows the file call `hook` once new rules are in force.

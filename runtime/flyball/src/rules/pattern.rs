@@ -11,10 +11,17 @@ pub(super) enum Subject {
     SpawnedAt,
     Crate,
     Task,
+    Route,
 }
 
 impl Subject {
-    pub(super) const ALL: [Self; 4] = [Self::Future, Self::SpawnedAt, Self::Crate, Self::Task];
+    pub(super) const ALL: [Self; 5] = [
+        Self::Future,
+        Self::SpawnedAt,
+        Self::Crate,
+        Self::Task,
+        Self::Route,
+    ];
 
     pub(super) fn key(self) -> &'static str {
         match self {
@@ -22,6 +29,7 @@ impl Subject {
             Self::SpawnedAt => "spawned_at",
             Self::Crate => "crate",
             Self::Task => "task",
+            Self::Route => "route",
         }
     }
 
@@ -32,6 +40,7 @@ impl Subject {
             Self::SpawnedAt => (text.trim().replace('\\', "/").trim_start_matches("./")).to_owned(),
             Self::Crate => text.trim().replace('-', "_"),
             Self::Task => text.to_owned(),
+            Self::Route => text.trim().to_owned(),
         }
     }
 }
@@ -65,7 +74,7 @@ impl Pattern {
             Subject::Future => &site.futures[..],
             Subject::SpawnedAt => &site.places[..],
             Subject::Crate => site.package.as_slice(),
-            Subject::Task => &[],
+            Subject::Task | Subject::Route => &[],
         };
         // In full, the future of `async fn a` is `a::{{closure}}`, which `a::*` matches.
         let function = (self.glob.strip_suffix("::*")).filter(|_| self.subject == Subject::Future);
@@ -73,8 +82,8 @@ impl Pattern {
         globs.any(|glob| forms.iter().any(|form| fits(glob, form)))
     }
 
-    pub(super) fn matches_name(&self, name: &str) -> bool {
-        self.subject == Subject::Task && fits(&self.glob, name)
+    pub(super) fn matches_name(&self, subject: Subject, name: &str) -> bool {
+        self.subject == subject && fits(&self.glob, name)
     }
 }
 
@@ -135,7 +144,7 @@ fn types_in(name: &str) -> Vec<String> {
 }
 
 /// Whether `glob`, in which `*` stands for any text, is the whole of `text`.
-fn fits(glob: &str, text: &str) -> bool {
+pub(crate) fn fits(glob: &str, text: &str) -> bool {
     let Some((first, later)) = glob.split_once('*') else {
         return glob == text;
     };

@@ -14,6 +14,7 @@
 //! ```
 
 mod locations;
+mod routes;
 mod shares;
 
 use std::borrow::Cow;
@@ -21,6 +22,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub use locations::{FutureSnapshot, Location, LocationSnapshot, NameSnapshot};
+pub use routes::RouteSnapshot;
 #[cfg(feature = "serde")]
 use serde::{Deserialize, Serialize};
 
@@ -46,6 +48,13 @@ pub struct Snapshot {
     pub tasks: Vec<TaskSnapshot>,
     /// The tasks that have ended, summed by where they were spawned.
     pub finished: Vec<LocationSnapshot>,
+    /// The routes of its requests, with the most poll time first.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub routes: Vec<RouteSnapshot>,
+    /// The polls of a `LocalSet`'s tasks that took over 1 ms, by where those were spawned. Their
+    /// `tasks` are not counted. Everything else on the set's thread has waited for these polls.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub long_local_polls: Vec<LocationSnapshot>,
     /// Its [rules](crate::Builder::rules), if it has a file of them.
     #[cfg_attr(feature = "serde", serde(default))]
     pub rules: Option<RulesSnapshot>,
@@ -69,7 +78,7 @@ pub struct RulesSnapshot {
 pub struct PatternSnapshot {
     /// The name of its group.
     pub group: String,
-    /// `future`, `spawned_at`, `crate` or `task`.
+    /// `future`, `spawned_at`, `crate`, `task` or `route`.
     pub key: String,
     /// Its text.
     pub pattern: String,

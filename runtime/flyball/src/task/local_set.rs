@@ -42,6 +42,11 @@ where
     }
 }
 
+#[cfg(feature = "actix")]
+pub(crate) fn can_spawn_local() -> bool {
+    tasks::entered().is_some() || context::with_runtime(|it| it.is_local_here()) == Some(true)
+}
+
 #[track_caller]
 pub(crate) fn spawn_local_with<F: Future + 'static>(
     future: F,

@@ -7,6 +7,8 @@ pub(crate) mod join_set;
 mod local_set;
 #[cfg(tokio_unstable)]
 pub(crate) mod named;
+#[cfg(any(feature = "tower", feature = "actix"))]
+pub(crate) mod request;
 mod unconstrained;
 mod yielding;
 
@@ -18,6 +20,8 @@ pub use builder::Builder;
 pub use join_set::JoinSet;
 pub(crate) use local_set::entered_queue;
 pub use local_set::{LocalEnterGuard, LocalSet, spawn_local};
+#[cfg(feature = "actix")]
+pub(crate) use local_set::{can_spawn_local, spawn_local_with};
 pub use unconstrained::{Unconstrained, has_budget_remaining, unconstrained};
 pub use yielding::{checkpoint, yield_now};
 

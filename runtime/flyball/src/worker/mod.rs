@@ -76,6 +76,7 @@ use self::upkeep::Tidying;
 use crate::driver::{Driver, call_through};
 use crate::group::GroupTable;
 use crate::local::LocalQueues;
+use crate::routes::RouteTable;
 use crate::sys::clock::Clock;
 use crate::sys::poll_thread::Pulses;
 use crate::sys::signal::{Signal, Unpark};
@@ -90,6 +91,7 @@ pub(crate) struct Workers {
     pub(crate) clock: Arc<Clock>,
     pub(crate) groups: GroupTable,
     pub(crate) local_queues: LocalQueues,
+    pub(crate) routes: RouteTable,
     pub(crate) threads: Arc<Pool>,
     pub(crate) cancels: CancelQueue,
     pub(crate) watchdog: WatchdogBell,
@@ -177,6 +179,7 @@ impl Workers {
             all: (0..config.workers).map(worker).collect(),
             groups: GroupTable::new(config.rules.as_ref().map(|it| Arc::clone(&it.default))),
             local_queues: LocalQueues::default(),
+            routes: RouteTable::new(Arc::clone(&clock), config.workers),
             threads: Arc::new(Pool::new(
                 (id, host),
                 settings,

@@ -261,7 +261,7 @@ impl Workers {
 
     /// The worker that this thread runs, or else one that it keeps to.
     #[inline]
-    pub(super) fn nearest(&self) -> usize {
+    pub(crate) fn nearest(&self) -> usize {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
         thread_local! {
             static NUMBER: Cell<Option<usize>> = const { Cell::new(None) };

@@ -1,5 +1,7 @@
 //! Snapshots, stall reports, and the outlets that carry them.
 
+#[cfg(feature = "tower")]
+mod layers;
 mod rules;
 mod snapshot;
 mod stalls;

@@ -9,21 +9,21 @@ use flyball::{Builder, Group, Runtime, spawn, time};
 
 use crate::support::{PATIENCE, group, hog, ms, named, task};
 
-struct RulesFile(PathBuf);
+pub struct RulesFile(PathBuf);
 
 impl RulesFile {
-    fn new(name: &str, groups: &str) -> Self {
+    pub fn new(name: &str, groups: &str) -> Self {
         let name = format!("rules-{name}-{}.toml", std::process::id());
         let file = Self(PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join(name));
         file.write(groups);
         file
     }
 
-    fn write(&self, groups: &str) {
+    pub fn write(&self, groups: &str) {
         fs::write(&self.0, format!("version = 1\ngroup = [{groups}]")).unwrap();
     }
 
-    fn paused(&self) -> io::Result<Runtime> {
+    pub fn paused(&self) -> io::Result<Runtime> {
         let mut builder = Builder::new_current_thread();
         builder.start_paused(true).rules(&self.0).build()
     }
@@ -35,7 +35,7 @@ impl Drop for RulesFile {
     }
 }
 
-fn wait_for(runtime: &Runtime, condition: impl Fn(&Snapshot) -> bool) -> Snapshot {
+pub fn wait_for(runtime: &Runtime, condition: impl Fn(&Snapshot) -> bool) -> Snapshot {
     let start = Instant::now();
     loop {
         let snapshot = runtime.handle().snapshot();

@@ -173,6 +173,8 @@ fn a_snapshot_shows_each_task_and_counts_its_time_once() {
     assert_eq!(snapshot.finished[0].polls.time, ms(3));
     assert_eq!(snapshot.groups[0].polls.time, ms(10));
     assert_eq!(snapshot.workers[0].busy_time, ms(10));
+    let long_polls = snapshot.long_local_polls.iter().map(|it| it.polls.time);
+    assert_eq!(Vec::from_iter(long_polls), [ms(7), ms(3)]);
 }
 
 #[test]

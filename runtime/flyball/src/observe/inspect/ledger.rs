@@ -1,6 +1,6 @@
 //! The process's poll times and stalls by spawn location, over all its runtimes, past and present.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, LazyLock, Weak};
 use std::time::{Duration, Instant};
 
@@ -8,7 +8,9 @@ use parking_lot::Mutex;
 
 use crate::executor::Executor;
 use crate::raw::current;
-use crate::snapshot::{Location, LocationSnapshot, NameSnapshot, PatternSnapshot, Polls, Snapshot};
+use crate::snapshot::{
+    Location, LocationSnapshot, NameSnapshot, PatternSnapshot, Polls, RouteSnapshot, Snapshot,
+};
 use crate::worker::Stall;
 
 /// The wait for running polls is many times the default stall threshold. It is bounded since a poll
@@ -22,6 +24,7 @@ static RUNTIMES: Mutex<Runtimes> = Mutex::new(Runtimes {
     live: Vec::new(),
     retired: Vec::new(),
     retired_patterns: Vec::new(),
+    retired_requests: Requests::new(),
 });
 
 /// In order of first appearance. It has its own lock, so that a report never holds up a stall's.
@@ -31,9 +34,11 @@ struct Runtimes {
     live: Vec<Watched>,
     retired: Vec<LocationSnapshot>,
     retired_patterns: Vec<PatternSnapshot>,
+    retired_requests: Requests,
 }
 
 struct Watched {
+    id: u64,
     shared: Weak<Executor>,
     locations: HashMap<Location, LocationSnapshot>,
 }
@@ -52,6 +57,35 @@ pub(super) struct Reading {
     pub(super) locations: Vec<LocationSnapshot>,
     pub(super) stalls: Vec<Stalls>,
     pub(super) patterns: Vec<PatternSnapshot>,
+    pub(super) requests: Requests,
+}
+
+/// What several runtimes' snapshots say of routes and of local tasks.
+#[derive(Clone)]
+pub(super) struct Requests {
+    pub(super) routes: Vec<RouteSnapshot>,
+    /// How many of the runtimes have served each route.
+    pub(super) servers: BTreeMap<Arc<str>, u32>,
+    pub(super) long_local_polls: Vec<LocationSnapshot>,
+}
+
+impl Requests {
+    const fn new() -> Self {
+        Self {
+            routes: Vec::new(),
+            servers: BTreeMap::new(),
+            long_local_polls: Vec::new(),
+        }
+    }
+
+    fn add(&mut self, snapshot: &Snapshot) {
+        for route in &snapshot.routes {
+            *self.servers.entry(Arc::clone(&route.name)).or_default() += 1;
+        }
+        self.routes = RouteSnapshot::merge(self.routes.drain(..).chain(snapshot.routes.clone()));
+        let polls = (self.long_local_polls.drain(..)).chain(snapshot.long_local_polls.clone());
+        self.long_local_polls = LocationSnapshot::merge(polls);
+    }
 }
 
 impl Stalls {
@@ -156,6 +190,7 @@ pub(super) fn start_clock() {
 pub(super) fn add(shared: &Arc<Executor>) {
     start_clock();
     RUNTIMES.lock().live.push(Watched {
+        id: shared.id,
         shared: Arc::downgrade(shared),
         locations: HashMap::new(),
     });
@@ -163,15 +198,18 @@ pub(super) fn add(shared: &Arc<Executor>) {
 
 pub(super) fn retire(shared: &Arc<Executor>) {
     catch_up(shared);
-    let patterns = update(shared).rules.into_iter().flat_map(|it| it.patterns);
+    let snapshot = update(shared);
+    let patterns = snapshot.rules.iter().flat_map(|it| it.patterns.clone());
     let Runtimes {
         live,
         retired,
         retired_patterns,
+        retired_requests,
     } = &mut *RUNTIMES.lock();
     *retired_patterns = merge_patterns(retired_patterns.drain(..).chain(patterns));
     if let Some(index) = live.iter().position(|it| it.is(shared)) {
         let watched = live.remove(index);
+        retired_requests.add(&snapshot);
         *retired =
             LocationSnapshot::merge(retired.drain(..).chain(watched.locations.into_values()));
     }
@@ -218,12 +256,21 @@ pub(super) fn read() -> Reading {
         live,
         retired,
         retired_patterns,
+        retired_requests,
     } = &*RUNTIMES.lock();
+    let mut requests = retired_requests.clone();
+    for (id, snapshot) in &runtimes {
+        // One that has retired since its snapshot is counted already.
+        if live.iter().any(|watched| watched.id == *id) {
+            requests.add(snapshot);
+        }
+    }
     let rules = runtimes.iter().flat_map(|(_, snapshot)| &snapshot.rules);
     let patterns = rules.flat_map(|it| &it.patterns).chain(retired_patterns);
     let current = live.iter().flat_map(|watched| watched.locations.values());
     Reading {
         patterns: merge_patterns(patterns.cloned()),
+        requests,
         uptime,
         runtimes,
         locations: LocationSnapshot::merge(current.chain(retired).cloned()),

@@ -73,6 +73,16 @@ pub(super) fn make() -> String {
         uptime: reading.uptime.as_nanos(),
         runtimes: array(reading.runtimes.iter().map(|(id, snapshot)| runtime(*id, snapshot))),
         locations: array(reading.locations.iter().map(location)),
+        routes: array(reading.requests.routes.iter().map(|route| object! {
+            name: Quoted(&route.name),
+            requests: route.requests,
+            polls: polls(route.polls),
+            runtimes: reading.requests.servers[&route.name],
+        })),
+        long_local_polls: array(reading.requests.long_local_polls.iter().map(|sum| object! {
+            location: Quoted(&sum.location),
+            polls: polls(sum.polls),
+        })),
         stalls: array(reading.stalls.iter().map(stalls)),
         asides: array(aside::totals().into_iter().map(aside)),
         ungoverned: ungoverned(census::strangers()),

@@ -1,0 +1,31 @@
+//! Long polls of local tasks, behind which Flyball cannot keep other work from waiting.
+
+use serde::Deserialize;
+
+use super::grid::time;
+use super::reading::{Nanos, Polls, Reading, Text};
+
+/// Polls that fill less of the time than one part in this many do not reach a p99.
+const NEGLIGIBLE: Nanos = 100;
+
+/// Those of the tasks that were spawned at one place.
+#[derive(Clone, Deserialize)]
+pub struct LongLocalPolls {
+    pub location: Text,
+    pub polls: Polls,
+}
+
+pub fn advice(reading: &Reading) -> Option<String> {
+    let worst = (reading.long_local_polls.iter()).max_by_key(|it| it.polls.time)?;
+    (worst.polls.time * NEGLIGIBLE >= reading.uptime).then(|| {
+        format!(
+            "The local tasks from {} had {} long polls, of {} on average.\n\
+             Flyball cannot stop or move such a poll, so everything else on its thread waits for it.\n\
+             To end those waits, call `flyball::checkpoint().await` in that work, or move it to\n\
+             `spawn_blocking`, which actix-web calls `web::block`. A limit makes them rarer.",
+            worst.location.short_path(),
+            worst.polls.count,
+            time(worst.polls.time / worst.polls.count.max(1)),
+        )
+    })
+}
