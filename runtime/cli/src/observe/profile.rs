@@ -201,7 +201,7 @@ pub(super) fn describe(reading: &Reading, samples: &[Sample]) -> String {
         ),
         section(
             Grid::new(headings("future, spawned at"), by_source),
-            "No task was spawned.",
+            "No task was polled.",
         ),
         section(
             Grid::new(headings("name, location"), largest_first(by_name)),

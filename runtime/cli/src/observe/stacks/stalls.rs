@@ -29,7 +29,11 @@ impl Answerer {
         thread::spawn(move || {
             let mut symbols = Symbols::new(&files);
             stacks.iter().try_for_each(|stack| {
-                let answer = leading(&symbols.frames(&stack)).map(answer);
+                // The program keeps the first answer, and a later tool may have its symbols.
+                let mut own = stack.iter().filter(|it| it.binary.is_program).peekable();
+                let is_named = own.peek().is_none() || own.any(|it| !symbols.at(it).is_empty());
+                let frames = symbols.frames(&stack);
+                let answer = leading(&frames).filter(|_| is_named).map(answer);
                 program.write_all((answer.unwrap_or_default() + "\n").as_bytes())
             })
         });
