@@ -16,14 +16,13 @@ pub(crate) fn look() {
     linux::look();
 }
 
-/// Waits until `alarm` is readable or the door has been answered. If there is no door, this
-/// returns `false` at once.
+/// Waits until `alarm` is readable or the door has been answered. It returns `false` if there is
+/// no door or that fails, as when descriptors have run out. Another try would end at once.
 #[cfg(all(target_os = "linux", not(flyball_loom)))]
 pub(crate) fn wait_beside(_alarm: std::os::fd::BorrowedFd<'_>) -> bool {
     #[cfg(feature = "inspect")]
     if let Some(door) = Door::current() {
-        door.wait(Some(_alarm));
-        return true;
+        return door.wait(Some(_alarm)).is_ok();
     }
     false
 }
@@ -33,13 +32,14 @@ pub(crate) fn wait_beside(_alarm: std::os::fd::BorrowedFd<'_>) -> bool {
 #[allow(unsafe_code)]
 mod linux {
     use std::hash::{BuildHasher, RandomState};
+    use std::io::{self, ErrorKind};
     use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
     use std::os::linux::net::SocketAddrExt;
     use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+    use std::process;
     use std::sync::atomic::AtomicU64;
     use std::sync::atomic::Ordering::Relaxed;
     use std::sync::{Arc, Weak};
-    use std::{io, process};
 
     use crate::sys::mutex::Mutex;
 
@@ -89,15 +89,17 @@ mod linux {
         }
 
         /// Lets in those who wait. It does not block.
-        pub fn answer(&self) {
-            if self.owner == process::id() {
-                let callers = self.listener.incoming().map_while(Result::ok);
-                callers.take(MOST_AT_ONCE).for_each(self.admit);
+        pub fn answer(&self) -> io::Result<()> {
+            if self.owner != process::id() {
+                return Ok(());
             }
+            let mut callers = self.listener.incoming().take(MOST_AT_ONCE);
+            let admitted = callers.try_for_each(|caller| caller.map(self.admit));
+            excuse(admitted, ErrorKind::WouldBlock)
         }
 
         /// Without an alarm to end the wait, there is none.
-        pub(super) fn wait(&self, alarm: Option<BorrowedFd<'_>>) {
+        pub(super) fn wait(&self, alarm: Option<BorrowedFd<'_>>) -> io::Result<()> {
             // `poll` skips a negative descriptor, and takes a negative timeout for none.
             let (alarm, timeout) = alarm.map_or((-1, 0), |alarm| (alarm.as_raw_fd(), -1));
             let mut watched = [self.as_raw_fd(), alarm].map(|fd| libc::pollfd {
@@ -106,10 +108,18 @@ mod linux {
                 revents: 0,
             });
             // SAFETY: the array has as many entries as are named.
-            unsafe { libc::poll(watched.as_mut_ptr(), watched.len() as _, timeout) };
-            if watched[0].revents & libc::POLLIN != 0 {
-                self.answer();
+            match unsafe { libc::poll(watched.as_mut_ptr(), watched.len() as _, timeout) } {
+                ..0 => excuse(Err(io::Error::last_os_error()), ErrorKind::Interrupted),
+                _ if watched[0].revents != 0 => self.answer(),
+                _ => Ok(()),
             }
+        }
+    }
+
+    fn excuse(result: io::Result<()>, harmless: ErrorKind) -> io::Result<()> {
+        match result {
+            Err(error) if error.kind() == harmless => Ok(()),
+            result => result,
         }
     }
 
@@ -124,7 +134,7 @@ mod linux {
         let now = coarse_millis();
         if now >= NEXT_LOOK.load(Relaxed) {
             NEXT_LOOK.store(now + MILLIS_BETWEEN_LOOKS, Relaxed);
-            Door::current().inspect(|door| door.wait(None));
+            _ = Door::current().map(|door| door.wait(None));
         }
     }
 

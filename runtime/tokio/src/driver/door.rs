@@ -39,7 +39,8 @@ impl Wake for DoorWatch {
         let answer_all = poll_fn(|cx| {
             while let Poll::Ready(Ok(mut edge)) = door.poll_read_ready(cx) {
                 edge.clear_ready();
-                door.get_ref().answer();
+                // A caller that could not be let in waits for the next, or for a look.
+                _ = door.get_ref().answer();
             }
             Poll::Ready(())
         });
