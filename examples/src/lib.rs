@@ -8,6 +8,9 @@ use std::time::{Duration, Instant};
 /// A server that takes this long to answer has hung.
 const PATIENCE: Duration = Duration::from_secs(30);
 
+/// These clients are impatient, and ignore `Retry-After`.
+const PAUSE_AFTER_REFUSAL: Duration = Duration::from_millis(50);
+
 /// Keeps the CPU busy for `length`.
 pub fn compute(length: Duration) {
     let start = Instant::now();
@@ -15,15 +18,22 @@ pub fn compute(length: Duration) {
 }
 
 /// The replies that a set of clients got.
+#[derive(Default)]
 pub struct Replies {
-    /// Shortest first, and never empty.
+    /// Of the answers. Shortest first, and never empty.
     latencies: Vec<Duration>,
+    refused: usize,
 }
 
 impl Replies {
     /// How many requests were answered.
     pub fn count(&self) -> usize {
         self.latencies.len()
+    }
+
+    /// How many requests got `503 Service Unavailable`.
+    pub fn refused(&self) -> usize {
+        self.refused
     }
 
     /// The median time from connecting to the end of the reply.
@@ -46,31 +56,37 @@ pub fn load<const N: usize>(
             let start = |_| scope.spawn(move || ask_until(end, server, path));
             Vec::from_iter((0..clients).map(start))
         });
-        let gather = |clients: Vec<thread::ScopedJoinHandle<'_, io::Result<Vec<Duration>>>>| {
-            let mut latencies = Vec::new();
+        let gather = |clients: Vec<thread::ScopedJoinHandle<'_, io::Result<Replies>>>| {
+            let mut all = Replies::default();
             for client in clients {
-                latencies.extend(client.join().expect("a client does not panic")?);
+                let replies = client.join().expect("a client does not panic")?;
+                all.latencies.extend(replies.latencies);
+                all.refused += replies.refused;
             }
-            latencies.sort();
-            Ok(Replies { latencies })
+            all.latencies.sort();
+            Ok(all)
         };
         threads.into_iter().map(gather).collect()
     })
 }
 
-fn ask_until(end: Instant, server: SocketAddr, path: &str) -> io::Result<Vec<Duration>> {
-    let mut latencies = Vec::new();
-    while latencies.is_empty() || Instant::now() < end {
+fn ask_until(end: Instant, server: SocketAddr, path: &str) -> io::Result<Replies> {
+    let mut replies = Replies::default();
+    while replies.latencies.is_empty() || Instant::now() < end {
         let start = Instant::now();
         let mut stream = TcpStream::connect(server)?;
         stream.set_read_timeout(Some(PATIENCE))?;
         stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())?;
         let mut reply = String::new();
         stream.read_to_string(&mut reply)?;
-        if !reply.starts_with("HTTP/1.0 200") {
+        if reply.starts_with("HTTP/1.0 200") {
+            replies.latencies.push(start.elapsed());
+        } else if reply.starts_with("HTTP/1.0 503") {
+            replies.refused += 1;
+            thread::sleep(PAUSE_AFTER_REFUSAL);
+        } else {
             return Err(io::Error::other(format!("GET {path} failed: {reply}")));
         }
-        latencies.push(start.elapsed());
     }
-    Ok(latencies)
+    Ok(replies)
 }

@@ -48,7 +48,7 @@ impl Heavy {
             println!("{}", Speed::measure().passes_a_step);
             return Ok(None);
         }
-        let [speed, place, pause, tasks, poll] = &arguments[..] else {
+        let [speed, place, pause, tasks, poll, ..] = &arguments[..] else {
             return Err(USAGE.into());
         };
         let niced = match place.as_str() {
@@ -94,8 +94,12 @@ impl Heavy {
     }
 
     pub async fn compute(&self) -> &'static str {
+        self.compute_for(CALL).await
+    }
+
+    pub async fn compute_for(&self, length: Duration) -> &'static str {
         let speed = self.speed;
-        let call = async move { speed.compute(CALL) };
+        let call = async move { speed.compute(length) };
         match &self.niced {
             Some(runtime) => runtime.spawn(call).await.expect("arithmetic cannot fail"),
             None => call.await,

@@ -42,6 +42,8 @@ enum Command {
     Latency(http::LatencyOptions),
     /// An axum server's latency beside seven shapes of heavy work, and what becomes of that work.
     Service(http::ServiceOptions),
+    /// An axum server's answers in time past its capacity, with `admit` and with tower's limit.
+    Overload(http::OverloadOptions),
     /// How late a 300 µs sleep ends.
     Sleep,
     /// How often the threads of a mostly idle program wake.
@@ -109,6 +111,7 @@ fn measure_all(selection: &Selection) -> Result<()> {
     http::report_hello(selection, &http::Servers::default())?;
     http::report_latency(selection, &http::LatencyOptions::default())?;
     http::report_service(selection, &http::ServiceOptions::default())?;
+    http::report_overload(selection, &http::OverloadOptions::default())?;
     sleep::report(selection)?;
     idle::report(selection)?;
     memory::report(selection)?;
@@ -127,6 +130,7 @@ fn main() -> Result<()> {
         Command::Hello(servers) => http::report_hello(&selection, &servers),
         Command::Latency(options) => http::report_latency(&selection, &options),
         Command::Service(options) => http::report_service(&selection, &options),
+        Command::Overload(options) => http::report_overload(&selection, &options),
         Command::Sleep => sleep::report(&selection),
         Command::Idle => idle::report(&selection),
         Command::Memory => memory::report(&selection),

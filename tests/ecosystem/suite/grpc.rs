@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use bytes::{Buf, BufMut};
+use flyball::layer::{AdmitLayer, RouteLayer};
 use futures_util::TryStreamExt;
 use hyper::http::{self, uri::PathAndQuery};
 use tonic::body::Body;
@@ -13,7 +14,7 @@ use tonic::transport::{Channel, Endpoint, Server};
 use tonic::{Code, Request, Response, Status, Streaming, client, server};
 use tower::service_fn;
 
-use crate::harness::on_each_flavor;
+use crate::harness::{on_each_flavor, routes};
 use crate::loopback::listen;
 
 const DOUBLE: &str = "/numbers/Double";
@@ -65,7 +66,8 @@ async fn route(request: http::Request<Body>) -> Result<http::Response<Body>, Inf
     Ok(match request.uri().path() {
         DOUBLE => grpc.unary(service_fn(double), request).await,
         DOUBLE_EACH => grpc.streaming(service_fn(double_each), request).await,
-        _ => std::future::pending().await,
+        NEVER => std::future::pending().await,
+        _ => Status::unimplemented("no such method").into_http(),
     })
 }
 
@@ -73,7 +75,9 @@ async fn route(request: http::Request<Body>) -> Result<http::Response<Body>, Inf
 async fn connect() -> client::Grpc<Channel> {
     let (listener, address) = listen().await;
     let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
-    tokio::spawn(Server::builder().serve_with_incoming(service_fn(route), incoming));
+    let layers = (RouteLayer::grpc(), AdmitLayer::new());
+    let server = Server::builder().layer(layers);
+    tokio::spawn(server.serve_with_incoming(service_fn(route), incoming));
     let endpoint = Endpoint::from_shared(format!("http://{address}")).unwrap();
     let mut client = client::Grpc::new(endpoint.connect().await.unwrap());
     client.ready().await.unwrap();
@@ -118,5 +122,18 @@ fn a_deadline_ends_a_call() {
         request.set_timeout(Duration::from_millis(20));
         let call = client.unary(request, PathAndQuery::from_static(NEVER), Numbers);
         assert_eq!(call.await.unwrap_err().code(), Code::Cancelled);
+    });
+}
+
+#[test]
+fn a_call_is_named_by_its_method_if_the_service_has_that() {
+    on_each_flavor(async || {
+        let mut client = connect().await;
+        for path in [DOUBLE, "/made/Up", DOUBLE] {
+            client.ready().await.unwrap();
+            let call = client.unary(Request::new(1), PathAndQuery::from_static(path), Numbers);
+            assert_eq!(call.await.is_ok(), path == DOUBLE);
+        }
+        assert_eq!(routes(), ["(unmatched): 1", "/numbers/Double: 2"]);
     });
 }

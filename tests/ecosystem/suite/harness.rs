@@ -25,3 +25,11 @@ pub fn run(builder: &mut Builder, test: impl Future<Output = ()> + Send + 'stati
         std::panic::resume_unwind(error.into_panic());
     }
 }
+
+/// The current runtime's routes and their requests, by name.
+pub fn routes() -> Vec<String> {
+    let routes = flyball::Handle::current().snapshot().routes.into_iter();
+    let mut routes = Vec::from_iter(routes.map(|it| format!("{}: {}", it.name, it.requests)));
+    routes.sort();
+    routes
+}

@@ -9,6 +9,7 @@ mod harness;
 mod http_versions;
 mod loopback;
 mod operating_system;
+mod routes;
 mod streams;
 mod utilities;
 mod web;

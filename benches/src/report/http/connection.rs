@@ -1,8 +1,9 @@
 //! One of the load generator's connections, which carries one request at a time.
 
+use std::borrow::Cow;
 use std::io::{ErrorKind, Read, Write};
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use mio::net::TcpStream;
@@ -12,6 +13,8 @@ use mio::{Interest, Registry, Token};
 pub const PATIENCE: Duration = Duration::from_secs(10);
 const REPLY_START: &[u8] = b"HTTP/1.1 200 ";
 const REPLY_END: &[u8] = b"\r\n\r\nHello, World!";
+const REFUSAL_START: &[u8] = b"HTTP/1.1 503 ";
+const REFUSAL_END: &[u8] = b"\r\n\r\n";
 /// More than a whole reply.
 const READ_BYTES: usize = 512;
 
@@ -26,16 +29,28 @@ pub enum Route {
     FanOut,
     /// Awaits a `spawn_blocking` of 5 ms.
     Blocking,
+    /// Computes for this many microseconds. Only the overload benchmark's server has it.
+    Work(u32),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Answer {
+    Served,
+    Refused,
 }
 
 impl Route {
-    fn message(self) -> &'static [u8] {
-        match self {
+    fn message(self) -> Cow<'static, [u8]> {
+        Cow::Borrowed(match self {
             Self::Light => b"GET / HTTP/1.1\r\nhost: localhost\r\n\r\n",
             Self::Compute => b"GET /compute HTTP/1.1\r\nhost: localhost\r\n\r\n",
             Self::FanOut => b"GET /fan-out HTTP/1.1\r\nhost: localhost\r\n\r\n",
             Self::Blocking => b"GET /blocking HTTP/1.1\r\nhost: localhost\r\n\r\n",
-        }
+            Self::Work(micros) => {
+                let text = format!("GET /work/{micros} HTTP/1.1\r\nhost: localhost\r\n\r\n");
+                return text.into_bytes().into();
+            }
+        })
     }
 }
 
@@ -77,13 +92,33 @@ impl Connection {
 
     pub fn send(&mut self, request: Request) -> Result<()> {
         self.under_way = Some(request);
-        Ok(self.stream.write_all(request.route.message())?)
+        Ok(self.stream.write_all(&request.route.message())?)
+    }
+
+    /// Has one light request answered, and spins until then.
+    pub fn greet(&mut self) -> Result<()> {
+        self.send(Request::light(Duration::ZERO))?;
+        let start = Instant::now();
+        while self.read_reply()?.is_none() {
+            ensure!(start.elapsed() < PATIENCE, "the server does not answer");
+        }
+        Ok(())
+    }
+
+    /// As `read_answer`, but a refusal is an error.
+    pub fn read_reply(&mut self) -> Result<Option<Request>> {
+        match self.read_answer()? {
+            Some((_, Answer::Refused)) => bail!("a request was refused"),
+            reply => Ok(reply.map(|(request, _)| request)),
+        }
     }
 
     /// Reads what has come. If that ends a reply, returns its request.
-    pub fn read_reply(&mut self) -> Result<Option<Request>> {
+    pub fn read_answer(&mut self) -> Result<Option<(Request, Answer)>> {
         let mut bytes = [0; READ_BYTES];
-        while !self.reply.ends_with(REPLY_END) {
+        let is_refusal =
+            |reply: &[u8]| reply.starts_with(REFUSAL_START) && reply.ends_with(REFUSAL_END);
+        while !self.reply.ends_with(REPLY_END) && !is_refusal(&self.reply) {
             match self.stream.read(&mut bytes) {
                 Ok(0) => bail!("the server closed a connection"),
                 Ok(count) => self.reply.extend(&bytes[..count]),
@@ -91,8 +126,13 @@ impl Connection {
                 Err(error) => return Err(error.into()),
             }
         }
-        ensure!(self.reply.starts_with(REPLY_START), "a request failed");
+        let answer = if is_refusal(&self.reply) {
+            Answer::Refused
+        } else {
+            ensure!(self.reply.starts_with(REPLY_START), "a request failed");
+            Answer::Served
+        };
         self.reply.clear();
-        Ok(self.under_way.take())
+        Ok(self.under_way.take().map(|request| (request, answer)))
     }
 }

@@ -232,7 +232,7 @@ fn schedule(load: Load, length: Duration) -> VecDeque<Request> {
 }
 
 /// Poisson arrivals. An even pace could fall into step with the server's long polls.
-fn arrivals(rate: f64, random: &mut Rng) -> impl Iterator<Item = Duration> {
+pub fn arrivals(rate: f64, random: &mut Rng) -> impl Iterator<Item = Duration> {
     let mut gap = move || Duration::from_secs_f64(-(1.0 - random.f64()).ln() / rate);
     std::iter::successors(Some(Duration::ZERO), move |last| Some(*last + gap()))
 }

@@ -28,6 +28,27 @@ pub struct Setup {
     pub niced: bool,
     /// Flyball preempts blocking jobs too.
     pub preempt_all: bool,
+    /// Only for the overload benchmark's server.
+    pub guard: Option<Guard>,
+}
+
+/// What refuses a server's requests.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Guard {
+    None,
+    Admit,
+    /// Tower's concurrency limit, with load shedding.
+    Limit(u32),
+}
+
+impl Guard {
+    fn argument(self) -> String {
+        match self {
+            Self::None => "none".to_owned(),
+            Self::Admit => "admit".to_owned(),
+            Self::Limit(limit) => limit.to_string(),
+        }
+    }
 }
 
 impl Setup {
@@ -87,11 +108,7 @@ impl Framework {
 
 impl Servers {
     pub fn programs(&self, runtimes: &[Runtime]) -> Result<Programs> {
-        let source = self.framework.source();
-        match &self.servers {
-            Some(directory) => Programs::found_in(directory, source, runtimes),
-            None => Programs::build(source, runtimes),
-        }
+        Programs::new(self.servers.as_deref(), self.framework.source(), runtimes)
     }
 }
 
@@ -102,6 +119,22 @@ pub struct Programs {
 }
 
 impl Programs {
+    fn new(built: Option<&Path>, source: Source, runtimes: &[Runtime]) -> Result<Self> {
+        match built {
+            Some(directory) => Self::found_in(directory, source, runtimes),
+            None => Self::build(source, runtimes),
+        }
+    }
+
+    pub fn for_overload(built: Option<&Path>) -> Result<Self> {
+        let source = Source {
+            binary: "overload-server",
+            features: "overload",
+            prefix: "overload-",
+        };
+        Self::new(built, source, &[Runtime::Flyball])
+    }
+
     /// Builds the server with `cargo build`, `cargo flyball build` or both.
     fn build(source: Source, runtimes: &[Runtime]) -> Result<Self> {
         let programs = Self {
@@ -177,6 +210,7 @@ impl Programs {
                 "yield"
             })
             .args([setup.tasks.to_string(), setup.poll.as_micros().to_string()])
+            .args(setup.guard.map(Guard::argument))
             .envs(setup.preempt_all.then_some((PREEMPT, "all")))
             .env_remove("TOKIO_WORKER_THREADS")
             .stdin(Stdio::piped())

@@ -2,6 +2,7 @@
 
 mod percentiles;
 mod spans;
+mod timeline;
 
 use std::ops::Range;
 use std::path::Path;
@@ -11,6 +12,7 @@ use plotters::style::RGBColor;
 
 pub use percentiles::draw as percentiles;
 pub use spans::{Row, draw as spans};
+pub use timeline::{Point, draw as timeline};
 
 use crate::samples::Distribution;
 
