@@ -31,7 +31,7 @@ pub trait Bcc: Send + 'static {
     }
 
     /// How deep in debt a process that wakes with its budget spent may be, and still run in this
-    /// round. It is asked once. The default lets none of them run.
+    /// round. It is asked again after each round. The default lets none of them run.
     ///
     /// Any answer says that this BCC makes up for overruns. The scheduler then also lets light
     /// wakes run in deeper debt, and young polls finish.

@@ -11,10 +11,6 @@ const MILLISECOND: Nanos = 1_000_000;
 /// steps, and keeps one huge poll from winding it up.
 pub(crate) const LONGEST_ROUND: f64 = 4.0;
 
-/// At least this fraction of a round is shared out after it. Polls longer than τr° make the set
-/// point unreachable, and without a floor no budget would be refilled while they last.
-pub(crate) const ALLOTMENT_FLOOR: f64 = 0.25;
-
 /// A round stretches to give each task at least this. Smaller budgets would put every task into
 /// debt with every poll.
 pub(crate) const LEAST_SHARE: Nanos = MICROSECOND;
@@ -32,6 +28,7 @@ pub const SLICE: Nanos = 100 * MICROSECOND;
 pub(crate) const LEAST_SLICE: f32 = SLICE as f32 / 2.0;
 
 /// After a poll of this length, or this far into its first, a task waits behind the short ones.
+/// Shorter ones are billed to a limit in batches of this much, since all workers share its meter.
 pub const LONG_POLL: f32 = (2 * SLICE) as f32;
 
 /// The same during the poll of a task that has woken. A small request that meets cold caches or an
@@ -40,10 +37,6 @@ pub(crate) const LONG_WAKE: f32 = (6 * SLICE) as f32;
 
 /// The bound on debt and on credit. After a longer poll a task is not held out for seconds.
 pub const MAX_BALANCE: Nanos = 250 * MILLISECOND;
-
-/// Covers the jitter in a request's poll time. Without it, a connection among many equal ones
-/// sits out a round whenever it is unlucky, which multiplies a server's p99.
-pub(crate) const OVERDRAFT: f64 = (200 * MICROSECOND) as f64;
 
 /// A task is *light* while its polls take this fraction of its sleeps, give or take a few slices.
 /// It then runs when it wakes, however many compete and whatever it owes.
@@ -54,10 +47,7 @@ pub(crate) const LIGHT_ALLOWANCE: f32 = (4 * SLICE) as f32;
 /// the worker among heavy requests would make all of them late, and take a thread for each.
 pub(crate) const RUN_ON: f32 = (10 * MILLISECOND) as f32;
 
-/// Or for this long for each runnable task, which covers a spawn while peers take most of them.
-pub(crate) const RUN_ON_EACH: f32 = (4 * LEAST_SHARE) as f32;
-
-/// A debtor that has waited this long gets a poll anyway. Such polls take at most one part in
+/// A process that has waited this long gets a poll anyway. Such polls take at most one part in
 /// [`OVERDUE_SPACING`] of the time, so that weights still hold.
 pub(crate) const LONGEST_WAIT: Nanos = 500 * MILLISECOND;
 pub(crate) const OVERDUE_SPACING: f32 = 32.0;
@@ -67,15 +57,8 @@ pub(crate) const LONGEST_WAIT_BEHIND_JOBS: Nanos = 100 * MILLISECOND;
 
 // New tasks.
 
-/// The most accounts of finished tasks that a lane keeps for new ones. With more tasks than this
-/// at once, what they could gain on any other is under two points.
-pub(crate) const MOST_INHERITANCES: usize = 64;
-
 /// More new tasks than this from one poll are a flood, which waits behind the long polls.
 pub(crate) const FLOOD: u32 = 16;
-
-/// More tasks than this that arrive in one poll enter at once, so that they are not stored twice.
-pub(crate) const MOST_ARRIVALS: usize = 64;
 
 /// The woken tasks in a row that may go ahead of the queue. It is tokio's number, and makes a wait
 /// behind tasks that pass messages at most four times as long.
@@ -103,10 +86,6 @@ pub(crate) const LEAD: Nanos = 2 * MILLISECOND;
 /// it on.
 pub(crate) const HELD_SLACK: i64 = MILLISECOND as i64;
 
-/// Poll time is billed in batches of this much, which keeps the meter that all workers share off
-/// the poll path.
-pub(crate) const BILLING_BATCH: i64 = (200 * MICROSECOND) as i64;
-
 // Reservations.
 
 /// Declared rates are raised by up to this factor where the worker has room, since measured
@@ -130,9 +109,6 @@ pub(crate) const ESTIMATE_FALL: f64 = 1.0 / 16.0;
 /// An overdrawn job is reordered this often.
 pub(crate) const OVERDRAWN_SLOT: Nanos = 50 * MICROSECOND;
 
-/// The weight of a periodic task that needs a whole worker, where reservations are not honoured.
-pub(crate) const WEIGHT_OF_FULL_DEMAND: f64 = 100.0;
-
 // The balance loop.
 
 /// Lag is made up over this long: several runs of the loop, so that it does not ring.
@@ -147,6 +123,9 @@ pub(crate) const BOOST_RANGE: (f64, f64) = (1.0 / 1024.0, 4.0);
 /// The most moves in one run, for each worker, which bounds the run's cost.
 pub(crate) const MOVES_PER_WORKER: usize = 4;
 
-/// In a list too long for the cache, the process that is this far ahead is fetched meanwhile.
+// Memory.
+
+/// Up to this many processes are likely to be in the cache. A longer list is sorted in bulk, is not
+/// kept twice, and has the process that is [`PREFETCH_DISTANCE`] ahead fetched meanwhile.
+pub(crate) const FEW: usize = 64;
 pub(crate) const PREFETCH_DISTANCE: usize = 8;
-pub(crate) const CACHED_LIST: usize = 1024;

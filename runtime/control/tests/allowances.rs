@@ -15,6 +15,19 @@ fn polls_that_outlast_the_round_leave_something_to_share_out() {
     }
 }
 
+#[test]
+fn the_outer_loop_lends_less_while_rounds_run_long_and_more_while_they_are_short() {
+    let overdraft_after = |measured| {
+        let mut cascade = Cascade::default();
+        (0..10).for_each(|_| _ = cascade.regulate(&Round::new(1e6, measured)));
+        (cascade.overdraft().unwrap() / 1e3).round()
+    };
+    assert_eq!(
+        [1.2e6, 1e6, 0.8e6].map(overdraft_after),
+        [154.0, 250.0, 346.0]
+    );
+}
+
 struct Named(u64);
 
 impl Process for Named {

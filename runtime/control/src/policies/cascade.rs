@@ -1,5 +1,5 @@
 use crate::gains::check_stability;
-use crate::tuning::{ALLOTMENT_FLOOR, LONGEST_ROUND, OVERDRAFT};
+use crate::tuning::LONGEST_ROUND;
 use crate::{Bcc, Gains, OutOfRange, Round, Standing};
 
 /// The paper's regulator: an outer PI on the round's length around an integrator for each
@@ -18,6 +18,8 @@ use crate::{Bcc, Gains, OutOfRange, Round, Standing};
 pub struct Cascade {
     gains: Gains,
     integral: f64,
+    /// What the last round shared out.
+    allotted: f64,
     clamped: bool,
 }
 
@@ -40,6 +42,7 @@ impl Cascade {
         Self {
             gains,
             integral: 0.0,
+            allotted: 0.0,
             clamped: false,
         }
     }
@@ -69,17 +72,20 @@ impl Bcc for Cascade {
         }
         // Processes that block before their budget ends are no error to correct.
         if !round.saturated {
+            self.allotted = round.target;
             return round.target;
         }
 
         let ceiling = LONGEST_ROUND * round.target;
         let measured = round.measured.min(ceiling);
         let (wanted, integral) = step(measured);
-        let allotted = wanted.clamp(ALLOTMENT_FLOOR * measured, ceiling);
+        // Polls longer than τr° put the set point out of reach, and budgets must still be refilled.
+        let allotted = wanted.clamp(measured / LONGEST_ROUND, ceiling);
         let winds_up = (wanted - allotted) * (integral - self.integral) > 0.0;
         if !winds_up {
             self.integral = integral.clamp(-ceiling, ceiling);
         }
+        self.allotted = allotted;
         allotted
     }
 
@@ -96,7 +102,10 @@ impl Bcc for Cascade {
         share / self.gains.k_pi
     }
 
+    /// What the inner loop corrects in a round. Without it, a connection among many equal ones sits
+    /// out a round whenever it is unlucky, which multiplies a server's p99. Through the allotment,
+    /// the outer loop lends less while rounds run long, and more while budgets go unused.
     fn overdraft(&self) -> Option<f64> {
-        self.clamped.then_some(OVERDRAFT)
+        self.clamped.then_some(self.gains.k_pi * self.allotted)
     }
 }

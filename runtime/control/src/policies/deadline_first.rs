@@ -1,7 +1,7 @@
 use std::collections::{BinaryHeap, VecDeque};
 
 use crate::keyed::Keyed;
-use crate::tuning::{CACHED_LIST, PHASE, PHASE_POLLS, PREFETCH_DISTANCE};
+use crate::tuning::{FEW, PHASE, PHASE_POLLS, PREFETCH_DISTANCE};
 use crate::{Arrival, Nanos, Pace, Process, Psc};
 
 const WOKEN: usize = 0;
@@ -125,7 +125,7 @@ impl<P: Process> Psc<P> for DeadlineFirst<P> {
             list = self.choose_list(now);
         }
         let processes = self.lists.get_mut(list)?;
-        if processes.len() > CACHED_LIST {
+        if processes.len() > FEW {
             processes[PREFETCH_DISTANCE].prefetch();
         }
         let process = processes.pop_front();

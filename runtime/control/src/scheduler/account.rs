@@ -1,5 +1,6 @@
 //! What the scheduler remembers about one process.
 
+use super::host::Outcome;
 use crate::tuning::{LEAST_SLICE, LIGHT_ALLOWANCE, LIGHT_DUTY, MAX_BALANCE, SLICE};
 use crate::{Nanos, Pace, Process};
 
@@ -37,9 +38,19 @@ pub struct Account {
     /// Whether it has woken and not been polled since.
     pub(super) woken: bool,
     pub(super) is_unfinished: bool,
+    pub(super) stage: Stage,
     /// Whether it spawned a flood in its last poll, and then slept.
     pub(super) has_flooded: bool,
     pub(super) pace: Pace,
+}
+
+/// How far a task has come.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Stage {
+    #[default]
+    Unpolled,
+    NeverSlept,
+    HasSlept,
 }
 
 /// Names one round of one level. The default belongs to no level.
@@ -92,6 +103,15 @@ impl Account {
     pub(super) fn debit(&mut self, used: f64) {
         self.credit -= used;
         self.left -= used as f32;
+    }
+
+    #[inline(always)]
+    pub(super) fn note_end(&mut self, outcome: Outcome) {
+        if outcome == Outcome::Blocked {
+            self.stage = Stage::HasSlept;
+        } else if self.stage == Stage::Unpolled {
+            self.stage = Stage::NeverSlept;
+        }
     }
 
     /// Sets its last poll against the sleep that has followed it.

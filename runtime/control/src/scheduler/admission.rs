@@ -1,7 +1,7 @@
 //! How a task that has become runnable finds its place.
 
 use super::{Entry, Group, Scheduler, Task};
-use crate::tuning::{FLOOD, MOST_ARRIVALS};
+use crate::tuning::{FEW, FLOOD};
 use crate::{Arrival, Nanos, Psc};
 
 impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
@@ -13,7 +13,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             .spawned
             .saturating_add(u32::from(entry == Entry::Spawned));
         if self.is_running {
-            if self.arrivals.len() == MOST_ARRIVALS {
+            if self.arrivals.len() == FEW {
                 self.admit_arrivals(now);
             }
             self.arrivals.push_back((task, entry));

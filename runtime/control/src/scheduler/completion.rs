@@ -1,7 +1,7 @@
 //! What happens when a poll ends: its time is charged, and its task finds its next place.
 
 use super::account::span;
-use super::{Entry, Group, Outcome, Scheduler, Task};
+use super::{Entry, Group, Outcome, Running, Scheduler, Task};
 use crate::tuning::FLOOD;
 use crate::{Arrival, Nanos, Pace, Psc};
 
@@ -57,11 +57,12 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             if !lane.tasks.splits_budgets && !is_cut_short {
                 account.left = account.left.min(0.0);
             }
-            if outcome == Outcome::Finished {
-                lane.bequeath(account);
+            lane.note_end(account, outcome);
+        } else {
+            account.note_end(outcome);
+            if lane.held_since.is_some() {
+                lane.slack -= used as i64;
             }
-        } else if lane.held_since.is_some() {
-            lane.slack -= used as i64;
         }
         let wait_until = lane.meter(now);
         if running.is_in_round() {
@@ -175,6 +176,21 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         }
     }
 
+    /// Says that the running task has changed to another open lane. The whole of its poll, or slice,
+    /// will count against that lane's limit, and in no round.
+    pub fn transfer_running(&mut self, task: &mut T, now: Nanos) {
+        self.abandon(now);
+        let lane = self.lanes.open(task.lane());
+        lane.limit = lane.group.limit();
+        task.account().change_peers();
+        self.running = Running {
+            lane: task.lane(),
+            weight: 0.0,
+            budget: 0.0,
+        };
+        self.is_running = true;
+    }
+
     /// Goes on without the running poll, and without charging it.
     pub fn abandon(&mut self, now: Nanos) {
         self.admit_arrivals(now);
@@ -199,8 +215,16 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         }
         lane.limit = lane.limit.or(lane.group.limit());
         lane.note_slice(account, used, outcome, now);
-        // A lane pays its arrears and its bill when it is next given the turn.
+        match reserved {
+            true => account.note_end(outcome),
+            false => lane.note_end(account, outcome),
+        }
+        let wait_until = lane.meter(now);
+        // A lane pays its arrears, and meets its limit, when it is next given the turn.
         if !self.is_running {
+            if let Some(until) = wait_until {
+                self.hold_lane(task.lane(), until, false, now);
+            }
             self.end_turn(Arrival::Interrupted, now);
         }
     }

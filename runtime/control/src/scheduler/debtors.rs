@@ -1,17 +1,14 @@
 //! The processes of a level that sit out rounds until their credit is positive again.
 
-use std::collections::BinaryHeap;
+use std::collections::{BinaryHeap, VecDeque};
 
 use super::account::Accounted;
 use crate::keyed::Keyed;
-use crate::tuning::{CACHED_LIST, PREFETCH_DISTANCE};
+use crate::tuning::{FEW, PREFETCH_DISTANCE};
 
 /// The bits of the entitlement that clears a debt, which order as the value does, and a serial
 /// number.
 type Key = (u64, u64);
-
-/// A heap of this size is in the cache, and is not worth sorting.
-const SMALL_HEAP: usize = 64;
 
 pub(super) struct Debtors<P> {
     /// Newcomers wait in the heap. To take many out of that misses the cache at each, so they are
@@ -62,11 +59,11 @@ impl<P: Accounted> Debtors<P> {
     }
 
     pub(super) fn pop(&mut self, entitlement: f64) -> Option<P> {
-        if self.heap.len() > self.sorted.len().max(SMALL_HEAP) {
+        if self.heap.len() > self.sorted.len().max(FEW) {
             self.sorted.extend(self.heap.drain());
             self.sorted.sort_unstable();
         }
-        if self.sorted.len() > CACHED_LIST {
+        if self.sorted.len() > FEW {
             self.sorted[self.sorted.len() - PREFETCH_DISTANCE]
                 .item
                 .prefetch();
@@ -87,14 +84,15 @@ impl<P: Accounted> Debtors<P> {
     ) -> Vec<P> {
         let mut chosen = Vec::new();
         let mut sift = |debtors: Vec<Keyed<Key, P>>| {
-            let mut kept = Vec::with_capacity(debtors.len());
-            for mut debtor in debtors {
-                match select(&mut debtor.item) {
-                    true => chosen.push(debtor),
-                    false => kept.push(debtor),
+            // As a ring, the list is sifted in its own memory.
+            let mut ring = VecDeque::from(debtors);
+            for _ in 0..ring.len() {
+                match select(&mut ring[0].item) {
+                    true => chosen.extend(ring.pop_front()),
+                    false => ring.rotate_left(1),
                 }
             }
-            kept
+            Vec::from(ring)
         };
         // Those that owe most come first, as far as that is known.
         self.sorted = sift(std::mem::take(&mut self.sorted));

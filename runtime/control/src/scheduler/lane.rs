@@ -1,10 +1,10 @@
 //! One group's tasks on one worker.
 
-use super::account::{Account, span};
+use super::account::{Account, Stage, span};
 use super::host::{Group, Outcome, Task};
 use super::level::{Entry, Level};
 use super::tree::Node;
-use crate::tuning::{BILLING_BATCH, HELD_SLACK, LONG_POLL, LONG_WAKE, MOST_INHERITANCES, PHASE};
+use crate::tuning::{FEW, HELD_SLACK, LONG_POLL, LONG_WAKE, PHASE};
 use crate::{Nanos, Pace, Psc};
 
 pub(super) struct Lane<T, Q, G> {
@@ -22,8 +22,10 @@ pub(super) struct Lane<T, Q, G> {
     pub(super) slack: i64,
     /// Reserved jobs that the limit holds back.
     pub(super) held_jobs: Vec<T>,
-    /// The accounts of finished tasks. New tasks take them over, so spawning mints no credit.
-    pub(super) inheritances: Vec<Account>,
+    /// The accounts of tasks that have ended, or first gone to sleep. New tasks take them over, or
+    /// a task could have each poll made by a new helper, and never repay an overrun.
+    inheritances: Vec<Account>,
+    most_tasks: usize,
 }
 
 impl<T: Task, Q: Psc<T>, G: Group> Lane<T, Q, G> {
@@ -40,6 +42,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Lane<T, Q, G> {
             held_jobs: Vec::new(),
             slack: HELD_SLACK,
             inheritances: Vec::new(),
+            most_tasks: 0,
         }
     }
 
@@ -57,15 +60,21 @@ impl<T: Task, Q: Psc<T>, G: Group> Lane<T, Q, G> {
         is_flooded: bool,
         now: Nanos,
     ) {
-        if entry == Entry::Woken {
+        // A new task may come from another scheduler, as if it had woken.
+        let is_new = entry != Entry::Moved && task.account().stage == Stage::Unpolled;
+        let was_spawned = entry == Entry::Spawned;
+        if is_new && !task.is_periodic() {
+            if let Some(inherited) = self.inheritances.pop() {
+                let stage = Stage::Unpolled;
+                (*task.account(), entry) = (Account { stage, ..inherited }, Entry::Woken);
+            }
+        }
+        if entry == Entry::Woken && !was_spawned {
             let account = task.account();
             let is_behind = std::mem::take(&mut account.has_flooded) && now < account.since + PHASE;
             account.pace = if is_behind { Pace::Long } else { Pace::Short };
-        } else if entry == Entry::Spawned && !task.is_periodic() {
+        } else if was_spawned && !task.is_periodic() {
             let account = task.account();
-            if let Some(inherited) = self.inheritances.pop() {
-                (*account, entry) = (inherited, Entry::Woken);
-            }
             account.pace = if is_flooded {
                 Pace::Long
             } else if self.tasks.is_preemptive {
@@ -77,12 +86,32 @@ impl<T: Task, Q: Psc<T>, G: Group> Lane<T, Q, G> {
         self.tasks.admit(task, weight, entry, now);
     }
 
-    /// Keeps the account of a task that has finished for a new one.
+    /// Notes how a poll has ended, once it is charged.
+    #[inline(always)]
+    pub(super) fn note_end(&mut self, account: &mut Account, outcome: Outcome) {
+        let is_first_sleep = outcome == Outcome::Blocked && account.stage != Stage::HasSlept;
+        if outcome == Outcome::Finished || is_first_sleep && self.tasks.is_contended {
+            self.bequeath(account);
+        }
+        account.note_end(outcome);
+    }
+
     #[inline]
-    pub(super) fn bequeath(&mut self, account: &Account) {
-        if self.inheritances.len() < MOST_INHERITANCES {
+    fn bequeath(&mut self, account: &Account) {
+        // Beyond a few, only debts are worth the memory, and only as many as ran at once.
+        self.most_tasks = self.most_tasks.max(self.tasks.len());
+        let kept = self.inheritances.len();
+        if kept < FEW || account.left <= 0.0 && kept < self.most_tasks {
             self.inheritances.push(account.clone());
         }
+    }
+
+    /// Frees the memory that a burst has left, apart from the PSC's.
+    pub(super) fn shrink(&mut self) {
+        self.tasks.shrink();
+        self.most_tasks = 0;
+        self.inheritances.truncate(FEW);
+        self.inheritances.shrink_to_fit();
     }
 
     #[inline]
@@ -128,7 +157,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Lane<T, Q, G> {
     /// Bills a batch if one is full, and returns the time to wait for if the limit is reached.
     #[inline]
     pub(super) fn meter(&mut self, now: Nanos) -> Option<Nanos> {
-        (self.unbilled >= BILLING_BATCH).then(|| self.check_limit(now))?
+        (self.unbilled >= LONG_POLL as i64).then(|| self.check_limit(now))?
     }
 
     pub(super) fn check_limit(&mut self, now: Nanos) -> Option<Nanos> {

@@ -7,9 +7,7 @@
 
 use super::account::{Account, Accounted, Stamp, lesser, span};
 use super::debtors::Debtors;
-use crate::tuning::{
-    LIGHT_ALLOWANCE, LONGEST_ROUND, LONGEST_WAIT, OVERDUE_SPACING, RUN_ON, RUN_ON_EACH, SLICE,
-};
+use crate::tuning::{LIGHT_ALLOWANCE, LONGEST_ROUND, LONGEST_WAIT, OVERDUE_SPACING, RUN_ON, SLICE};
 use crate::{Arrival, Bcc, Intervention, Nanos, Pace, Psc, Round, Standing};
 
 /// The entitlement restarts from zero past this, which keeps it precise for any uptime.
@@ -49,13 +47,13 @@ pub(super) struct Level<P, Q> {
     round: Round,
     /// The length at which this round is cut off.
     cut_at: f64,
-    /// The time at which it is cut off, however little of the worker its processes get.
-    cut_by: Nanos,
-    /// When to look for debtors that have waited too long.
+    /// When to look for processes that have waited too long.
     next_sweep: Nanos,
     /// Whether a poll can be stopped.
     pub(super) is_preemptive: bool,
     ran_dry: bool,
+    /// Whether a process waited for a budget in the last round, so that shares are at stake.
+    pub(super) is_contended: bool,
     dry_since: Nanos,
     /// The sum of the dry spells that have ended.
     dry_time: Nanos,
@@ -93,10 +91,10 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
                 ..Round::new(target as f64, 0.0)
             },
             cut_at: LONGEST_ROUND * target as f64,
-            cut_by: 0,
             next_sweep: 0,
             is_preemptive: false,
             ran_dry: false,
+            is_contended: false,
             dry_since: 0,
             dry_time: 0,
             ended: None,
@@ -143,7 +141,6 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
             self.entitlement += span(spell);
             self.dry_time += spell;
             self.stamp = self.stamp.next();
-            self.postpone_cut(now);
         }
         let account = process.account();
         account.weight = weight as f32;
@@ -213,7 +210,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
     /// Whether the process is in a long poll that is young enough to go on past its budget.
     pub(super) fn runs_on(&self, account: &Account) -> bool {
         // A crowd waits as long for a round anyway, and would starve the poll that is spawning it.
-        let longest = RUN_ON.max(RUN_ON_EACH * self.len as f32);
+        let longest = RUN_ON.max((LONGEST_ROUND * self.target()) as f32);
         let is_young = !account.is_unfinished || account.last_poll < longest;
         self.overdraft.is_some() && account.pace == Pace::Long && is_young
     }
@@ -246,11 +243,6 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
         } else {
             self.requeue(process, arrival, now);
         }
-    }
-
-    fn postpone_cut(&mut self, now: Nanos) {
-        let longest = LONGEST_WAIT + (LONGEST_ROUND * self.round.target) as i64 as Nanos;
-        self.cut_by = now + longest;
     }
 
     #[inline(never)]
@@ -336,8 +328,11 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
     /// Takes the process to poll next. It stays counted until it leaves.
     #[inline(always)]
     pub(super) fn pick(&mut self, now: Nanos) -> Option<P> {
-        if self.round.measured - self.round.overrun >= self.cut_at || now >= self.cut_by {
+        if self.round.measured - self.round.overrun >= self.cut_at {
             self.cut_round(now);
+        }
+        if now >= self.next_sweep {
+            self.sweep(now);
         }
         match self.pick_in_round(now) {
             None if self.len > 0 => Some(self.pick_in_new_round(now)),
@@ -371,7 +366,7 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
     #[inline]
     pub(super) fn uncut_until(&self, now: Nanos) -> Nanos {
         let room = self.cut_at + self.round.overrun - self.round.measured;
-        now.saturating_add_signed(room as i64).min(self.cut_by)
+        now.saturating_add_signed(room as i64).min(self.next_sweep)
     }
 
     #[inline(never)]
@@ -473,7 +468,9 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
             target
         } else if self.intervention.is_due(&round) {
             self.rounds_unchanged = 0;
-            self.bcc.regulate(&round)
+            let allotted = self.bcc.regulate(&round);
+            self.overdraft = self.bcc.overdraft();
+            allotted
         } else {
             self.rounds_unchanged = self.rounds_unchanged.saturating_add(1);
             lesser(round.measured, LONGEST_ROUND * target)
@@ -484,15 +481,12 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
             ..Round::new(target, 0.0)
         };
         self.cut_at = LONGEST_ROUND * target;
-        self.postpone_cut(now);
         self.ran_dry = false;
+        self.is_contended = saturated || self.debtors.len() > 0;
         self.stamp = self.stamp.next();
 
         if self.entitlement > ENTITLEMENT_WRAP {
             self.debtors.rebase(std::mem::take(&mut self.entitlement));
-        }
-        if now >= self.next_sweep {
-            self.sweep(now);
         }
         for (process, woken) in self.spent.drain(..) {
             self.queue.push(process, arrival_in_new_round(woken), now);
@@ -504,17 +498,25 @@ impl<P: Accounted, Q: Psc<P>> Level<P, Q> {
         }
     }
 
-    /// Gives a poll to each debtor that has waited too long, so that any weight progresses.
+    /// Gives a poll to each process that has been held too long, so that any weight progresses.
     #[cold]
     fn sweep(&mut self, now: Nanos) {
         let is_overdue = |process: &mut P| process.account().since + LONGEST_WAIT <= now;
         let longest = if self.is_preemptive { RUN_ON } else { f32::MAX };
         let mut cost = 0.0;
-        for mut process in self.debtors.extract(is_overdue, self.entitlement) {
+        let mut overdue = self.debtors.extract(is_overdue, self.entitlement);
+        for index in (0..self.spent.len()).rev() {
+            if is_overdue(&mut self.spent[index].0) {
+                overdue.push(self.spent.swap_remove(index).0);
+            }
+        }
+        for mut process in overdue {
             cost += lesser(process.account().last_poll, longest);
             refill(&mut self.queue, process, now);
         }
-        self.next_sweep = now.saturating_add(LONGEST_WAIT.max((cost * OVERDUE_SPACING) as Nanos));
+        // Those that get a poll now would just miss a sweep that came a whole wait later.
+        let pause = (LONGEST_WAIT / 2).max((cost * OVERDUE_SPACING) as Nanos);
+        self.next_sweep = now.saturating_add(pause);
     }
 
     /// Frees the memory that a burst has left, apart from the PSC's.

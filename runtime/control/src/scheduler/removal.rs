@@ -33,7 +33,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     /// Frees the memory that a burst has left. `shrink_psc` does that for a PSC.
     pub fn shrink(&mut self, shrink_psc: impl Fn(&mut Q)) {
         for lane in self.lanes.0.iter_mut().flatten() {
-            lane.tasks.shrink();
+            lane.shrink();
             shrink_psc(&mut lane.tasks.queue);
         }
         self.lanes.0.shrink_to_fit();

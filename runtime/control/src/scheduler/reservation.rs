@@ -7,7 +7,7 @@
 
 use crate::tuning::{
     BOOKABLE, ESTIMATE_FALL, ESTIMATE_RISE, HEADROOM, LEAST_RATE, MOST_OVER_DECLARED,
-    OVERDRAWN_SLOT, WEIGHT_OF_FULL_DEMAND,
+    OVERDRAWN_SLOT,
 };
 use crate::{Job, Nanos};
 
@@ -89,8 +89,9 @@ impl Reservation {
         })
     }
 
+    /// Where reservations are not honoured, a task weighs its demand in percent.
     pub(super) fn weight(&self) -> f64 {
-        self.demand() * WEIGHT_OF_FULL_DEMAND
+        self.demand() * 100.0
     }
 
     /// Returns when the job is due, and whether it has overdrawn a whole period.

@@ -9,7 +9,7 @@
 
 use super::account::span;
 use super::{Entry, Group, Outcome, Running, Scheduler, Task};
-use crate::tuning::{BILLING_BATCH, LONG_POLL, MOST_HAND_OFFS};
+use crate::tuning::{LONG_POLL, MOST_HAND_OFFS};
 use crate::{Arrival, Nanos, Pace, Psc};
 
 pub(super) struct Stretch<T> {
@@ -62,7 +62,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         let Some(left) = self.groups.left().filter(|_| is_plain && !has_others) else {
             return;
         };
-        let room = (left.min(LONG_POLL) as i64).min(BILLING_BATCH - lane.unbilled);
+        let room = (left as i64).min(LONG_POLL as i64 - lane.unbilled.max(0));
         self.stretch.until = (now.saturating_add_signed(room))
             .min(lane.tasks.uncut_until(now))
             .min(self.next_release().unwrap_or(until))
@@ -100,9 +100,7 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         let account = task.account();
         account.debit(span(used));
         (account.last_poll, account.since) = (span(used) as f32, now);
-        if outcome == Outcome::Finished {
-            lane.bequeath(account);
-        }
+        lane.note_end(account, outcome);
         account.pace = Pace::Short;
 
         let mut goes_on = true;

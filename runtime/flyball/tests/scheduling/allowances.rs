@@ -243,3 +243,39 @@ fn a_round_stretches_for_many_tasks_or_groups() {
     });
     assert!((us(50)..=us(60)).contains(&groups), "{groups:?}");
 }
+
+/// The wakes overdraw, so rounds are cut off with budgets unspent, while the long poll is in debt.
+#[test]
+fn rounds_that_are_cut_off_repay_a_debtor_no_faster() {
+    run(async {
+        let usages = usages::<3>();
+        spawn(usages[0].hog(ms(5)));
+        spawn(usages[1].hog(us(50)));
+        for usage in vec![usages[2].clone(); 8] {
+            spawn(async move {
+                loop {
+                    usage.consume(us(30));
+                    time::sleep(us(200)).await;
+                }
+            });
+        }
+        time::sleep(ms(1500)).await;
+        assert_near(&shares(&usages, ms(1500)).await, &[0.1, 0.1, 0.8], 0.003);
+    });
+}
+
+/// The group gets a poll only now and then, so its round of short polls would last for minutes.
+#[test]
+fn a_task_does_not_wait_for_the_end_of_its_starved_groups_round() {
+    run(async {
+        let large = Group::builder("large").weight(u32::MAX).build();
+        large.spawn(Usage::default().hog(ms(5)));
+        let starved = Group::builder("starved").build();
+        let debtor = starved.spawn(async {
+            time::consume(ms(5));
+            yield_now().await;
+        });
+        starved.spawn(Usage::default().hog(us(1)));
+        time::timeout(ms(5000), debtor).await.unwrap().unwrap();
+    });
+}

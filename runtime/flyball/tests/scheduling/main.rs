@@ -2,6 +2,7 @@
 
 mod allowances;
 mod blocking_jobs;
+mod comparison;
 mod deadlines;
 mod limits;
 mod local_sets;
@@ -12,6 +13,7 @@ mod preemption;
 mod properties;
 mod rounds;
 mod shares;
+mod spawning;
 mod starvation;
 mod stretches;
 mod support;
