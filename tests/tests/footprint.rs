@@ -9,7 +9,7 @@ use flyball::task::{LocalSet, block_in_place, spawn_blocking};
 use flyball::time::sleep;
 use flyball::{Group, Periodic, spawn, yield_now};
 use flyball_tests::census::{Census, CountingAllocator};
-use flyball_tests::{Flavor, wait_until, without_hanging};
+use flyball_tests::{Counter, Flavor, wait_until, without_hanging};
 use futures::channel::oneshot;
 
 #[global_allocator]
@@ -98,22 +98,29 @@ fn nothing_ticks_while_a_runtime_is_idle(flavor: Flavor) {
 }
 
 fn a_tick_wakes_one_thread(flavor: Flavor) {
-    const TICKS: u64 = 3;
-    let runtime = flavor.runtime();
-    let wakes_in_ticks = || {
-        let ticks = runtime.spawn(async {
-            flyball::time::sleep(Duration::from_millis(20)).await;
-            let before = sleeps_of_other_threads();
-            for _ in 0..TICKS {
-                flyball::time::sleep(Duration::from_millis(10)).await;
-            }
-            sleeps_of_other_threads() - before
+    const PERIOD: Duration = Duration::from_millis(10);
+    const TICKS: u32 = 4;
+    let (runtime, ticks) = (flavor.runtime(), Counter::default());
+    let (ticking, (finish, finished)) = (ticks.clone(), oneshot::channel::<()>());
+    runtime.spawn(async move {
+        loop {
+            sleep(PERIOD).await;
+            ticking.bump();
+        }
+    });
+    thread::scope(|scope| {
+        scope.spawn(|| runtime.block_on(finished));
+        // A worker that the machine holds up does wake the watchdog, so it may take several tries.
+        let is_alone = wait_until(|| {
+            let before = (ticks.get(), sleeps_of_other_threads());
+            thread::sleep(TICKS * PERIOD);
+            let sleeps = sleeps_of_other_threads().wrapping_sub(before.1);
+            let ticks = (ticks.get() - before.0) as u64;
+            ticks >= u64::from(TICKS - 1) && sleeps <= ticks
         });
-        runtime.block_on(ticks).unwrap()
-    };
-    // A worker that the machine holds up does wake the watchdog, so it may take several tries.
-    let is_alone = wait_until(|| wakes_in_ticks() == 0);
-    assert!(is_alone, "ticks wake other threads on {flavor:?}");
+        drop(finish);
+        assert!(is_alone, "ticks wake other threads on {flavor:?}");
+    });
 }
 
 #[test]

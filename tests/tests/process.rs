@@ -86,14 +86,19 @@ fn one_worker(preemption: Preemption) -> Runtime {
 
 /// Runs two polls that end only after a third has run, and returns the count of preemptions.
 fn compete(runtime: &Runtime, work: fn()) -> u64 {
+    compete_as(&Group::builder("weighted").weight(2).build(), runtime, work)
+}
+
+fn compete_as(group: &Group, runtime: &Runtime, work: fn()) -> u64 {
     static DONE: AtomicBool = AtomicBool::new(false);
     DONE.store(false, SeqCst);
     let long = [(); 2].map(|()| {
-        runtime.spawn(async move {
+        let long = async move {
             while !DONE.load(SeqCst) {
                 work();
             }
-        })
+        };
+        group.spawn_on(long, runtime.handle())
     });
     runtime.spawn(async {
         for _ in 0..50 {
@@ -119,29 +124,53 @@ fn a_current_thread_runtime_starts_no_thread_and_leaves_timer_slack_alone() {
     });
 }
 
-fn off_installs_no_handler_and_helpers_block_signals() {
+fn off_installs_no_handler() {
     claim_signal();
     let runtime = one_worker(Preemption::Off);
     assert_eq!(compete(&runtime, std::hint::spin_loop), 0);
     assert!(claim_signal());
-    let threads = threads();
-    assert!(threads.iter().any(|(name, _)| name == "flyball-reports"));
-    for (name, blocks) in threads.iter().filter(|it| it.0.starts_with("flyball-")) {
-        assert_eq!(*blocks, name != "flyball-worker", "{name}");
+}
+
+fn long_polls_that_nothing_governs_install_no_handler() {
+    let (group, runtime) = (Group::builder("plain").build(), one_worker(Preemption::All));
+    assert!(compete_as(&group, &runtime, std::hint::spin_loop) > 0);
+    let job = runtime.spawn_blocking(|| spin(Duration::from_millis(20)));
+    runtime.block_on(job).unwrap();
+    assert!(claim_signal());
+}
+
+fn change_mask(how: libc::c_int, signal: libc::c_int) {
+    // SAFETY: the set is initialised before it is used.
+    unsafe {
+        let mut set = std::mem::zeroed();
+        libc::sigemptyset(&mut set);
+        libc::sigaddset(&mut set, signal);
+        libc::pthread_sigmask(how, &set, ptr::null_mut());
+    }
+}
+
+fn helpers_block_the_signals_that_workers_do() {
+    for blocks in [false, true] {
+        let mut builder = Flavor::Workers(1).builder();
+        builder.preemption(Preemption::Off);
+        if blocks {
+            builder.on_thread_start(|| change_mask(libc::SIG_BLOCK, libc::SIGTERM));
+        }
+        let runtime = builder.build().unwrap();
+        compete(&runtime, std::hint::spin_loop);
+        assert!(wait_until(|| {
+            let mut ours = threads();
+            ours.retain(|(name, _)| name.starts_with("flyball-"));
+            ours.iter().any(|(name, _)| name == "flyball-reports")
+                && ours.iter().all(|&(_, is_blocked)| is_blocked == blocks)
+        }));
     }
 }
 
 fn a_blocked_signal_leaves_relief() {
-    // SAFETY: the set is initialised before it is used.
-    let change_mask = |how| unsafe {
-        let mut set = std::mem::zeroed();
-        libc::sigemptyset(&mut set);
-        libc::sigaddset(&mut set, libc::SIGURG);
-        libc::pthread_sigmask(how, &set, ptr::null_mut());
-    };
-    change_mask(libc::SIG_BLOCK);
+    change_mask(libc::SIG_BLOCK, libc::SIGURG);
     let runtime = one_worker(Preemption::Polls);
-    change_mask(libc::SIG_UNBLOCK);
+    change_mask(libc::SIG_UNBLOCK, libc::SIGURG);
     assert_eq!(compete(&runtime, std::hint::spin_loop), 0);
     assert!(claim_signal());
 }
@@ -166,6 +195,39 @@ fn a_later_handler_leaves_relief() {
         0
     );
     assert_eq!(SIGNALS.load(SeqCst), 1);
+}
+
+/// The filter stays with the calling thread and those that it starts.
+fn a_filter_that_kills_for_setting_a_slice_is_never_met() {
+    let step = |code: u32, jf, k| libc::sock_filter {
+        code: code as u16,
+        jt: 0,
+        jf,
+        k,
+    };
+    let mut steps = [
+        step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
+        step(
+            libc::BPF_JMP | libc::BPF_JEQ,
+            1,
+            libc::SYS_sched_setattr as u32,
+        ),
+        step(libc::BPF_RET, 0, libc::SECCOMP_RET_KILL_PROCESS),
+        step(libc::BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
+    ];
+    let filter = libc::sock_fprog {
+        len: steps.len() as u16,
+        filter: steps.as_mut_ptr(),
+    };
+    // SAFETY: the filter points to as many steps as it says.
+    let is_installed = unsafe {
+        libc::prctl(libc::PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0);
+        libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &filter) == 0
+    };
+    if !is_installed {
+        return eprintln!("skipped: this system has no seccomp");
+    }
+    assert!(compete(&one_worker(Preemption::Polls), std::hint::spin_loop) > 0);
 }
 
 fn memory_comes_back_after_a_burst_of_tasks_and_groups(flavor: Flavor) {
@@ -195,10 +257,13 @@ fn memory_comes_back_after_a_burst_of_tasks_and_groups(flavor: Flavor) {
 fn the_process_is_left_as_a_program_expects() {
     without_hanging(|| {
         a_current_thread_runtime_starts_no_thread_and_leaves_timer_slack_alone();
-        off_installs_no_handler_and_helpers_block_signals();
+        off_installs_no_handler();
+        long_polls_that_nothing_governs_install_no_handler();
+        helpers_block_the_signals_that_workers_do();
         a_blocked_signal_leaves_relief();
         an_earlier_handler_gets_its_own_signals_only();
         a_suspended_poll_may_hold_the_allocators_lock();
+        a_filter_that_kills_for_setting_a_slice_is_never_met();
         a_later_handler_leaves_relief();
     });
     for flavor in [Flavor::CurrentThread, Flavor::Workers(2)] {

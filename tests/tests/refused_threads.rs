@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use flyball::task::block_in_place;
 use flyball::{Builder, JoinSet, Runtime};
-use flyball_tests::{Counter, Flavor, OnDrop, assert_mentions, panic_of, without_hanging};
+use flyball_tests::{Counter, Flavor, OnDrop, assert_mentions, panic_of, spin, without_hanging};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 /// Far more than anything else that the process maps, and more than libc keeps for reuse.
@@ -85,6 +85,19 @@ fn a_blocked_worker_carries_on_alone_or_is_relieved_later() {
     assert_eq!(runtime.block_on(stalled).unwrap(), Ok(3));
 }
 
+fn long_polls_share_the_workers_own_thread() {
+    let runtime = builder(Flavor::Workers(1)).build().unwrap();
+    let (mut tasks, _limit) = (JoinSet::new(), allow_only(0));
+    for _ in 0..10 {
+        let request = async {
+            flyball::yield_now().await;
+            spin(Duration::from_millis(2));
+        };
+        tasks.spawn_on(request, runtime.handle());
+    }
+    assert_eq!(runtime.block_on(tasks.join_all()).len(), 10);
+}
+
 #[test]
 fn nothing_hangs() {
     without_hanging(|| {
@@ -96,5 +109,6 @@ fn nothing_hangs() {
             a_job_behind_a_stuck_one_gets_a_thread_once_there_is_room(&runtime);
         }
         a_blocked_worker_carries_on_alone_or_is_relieved_later();
+        long_polls_share_the_workers_own_thread();
     });
 }

@@ -150,7 +150,7 @@ fn a_runtime_has_descriptors_for_its_timer_its_watchdog_and_attaching() {
             let _tokios = real_tokio::runtime::Runtime::new().unwrap();
             let tokios = open() - before;
             let _ours = tokio::runtime::Runtime::new().unwrap();
-            assert_eq!(open() - before - tokios, tokios + 4);
+            assert_eq!(open() - before - tokios, tokios + 3);
         },
     );
 }

@@ -108,7 +108,7 @@ fn a_poll_that_lost_its_worker_can_still_spawn_and_block() {
 }
 
 #[test]
-fn spare_threads_are_bounded_and_live_as_long_as_the_runtime() {
+fn spare_threads_are_bounded_and_all_but_one_end() {
     without_hanging(|| {
         let (starts, stops, blocked) = (Counter::default(), Counter::default(), Counter::default());
         let (starting, stopping) = (starts.clone(), stops.clone());
@@ -135,12 +135,9 @@ fn spare_threads_are_bounded_and_live_as_long_as_the_runtime() {
         assert_eq!(blocked.get(), 3, "the worker's thread and two spares");
         drop(shut);
         runtime.block_on(tasks.join_all());
-        thread::sleep(50 * SOON);
+        assert!(wait_until(|| starts.get() - stops.get() == 2));
         assert_eq!(runtime.block_on(answer()), 42);
-        assert!(
-            stops.get() == 0 && (3..=2 * 2 + 5).contains(&starts.get()),
-            "and standbys"
-        );
+        assert!((3..=4).contains(&starts.get()), "{}", starts.get());
         drop(runtime);
         assert_eq!(starts.get(), stops.get());
     });

@@ -1,6 +1,7 @@
 //! The kinds of fault that have hurt users of other executors, each tried on every flavour.
 
 mod bad_input;
+mod beside;
 mod blocking;
 mod idle;
 mod panics;

@@ -210,13 +210,12 @@ fn thread_locals_and_errno_outlast_a_suspension() {
     });
 }
 
-/// On an overloaded machine one in thousands is, as the manual admits. So it has a few tries.
 #[test]
 fn hundreds_of_timed_reads_between_computations_are_not_interrupted() {
-    const TRIES: usize = 8;
     on_one_worker(|runtime| {
+        let group = Group::builder("governed").weight(2).build();
         let reader = |_| {
-            runtime.spawn(async {
+            let reads = async {
                 let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
                 socket
                     .set_read_timeout(Some(Duration::from_millis(1)))
@@ -233,13 +232,11 @@ fn hundreds_of_timed_reads_between_computations_are_not_interrupted() {
                     }
                 }
                 interrupted
-            })
+            };
+            group.spawn_on(reads, runtime.handle())
         };
-        let none_is_interrupted = |_| {
-            let readers = futures::future::try_join_all((0..8).map(reader));
-            runtime.block_on(readers).unwrap() == [0; 8]
-        };
-        assert!((0..TRIES).any(none_is_interrupted));
+        let readers = futures::future::try_join_all((0..8).map(reader));
+        assert_eq!(runtime.block_on(readers).unwrap(), [0; 8]);
         assert!(runtime.handle().snapshot().workers[0].preemptions > 0);
     });
 }
@@ -294,7 +291,7 @@ fn at_the_bound_on_threads_every_poll_still_ends() {
         runtime
             .block_on(futures::future::try_join_all((0..20).map(long)))
             .unwrap();
-        assert!(starts.get() <= 2 * 2 + 5, "{} threads", starts.get());
+        assert!(starts.get() <= 1 + 2 + 1, "{} threads", starts.get());
     });
 }
 

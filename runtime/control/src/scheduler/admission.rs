@@ -19,6 +19,10 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
             self.arrivals.push_back((task, entry));
         } else {
             self.admit(task, entry, now);
+            // Otherwise a group that wakes between two slices would wait for the second.
+            if self.groups.has_woken() {
+                self.end_turn(Arrival::Interrupted, now);
+            }
         }
     }
 
@@ -34,6 +38,18 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     pub fn push_ahead(&mut self, task: T) {
         self.end_stretch();
         self.express.push_back(task);
+    }
+
+    /// Has the tasks that have arrived during the running poll go next, since it may be blocked
+    /// until they have run.
+    pub fn hurry_arrivals(&mut self) {
+        self.end_stretch();
+        for _ in 0..self.arrivals.len() {
+            match self.arrivals.pop_front() {
+                Some((task, _)) if !task.is_periodic() => self.express.push_back(task),
+                other => self.arrivals.extend(other),
+            }
+        }
     }
 
     /// Lets in the tasks that have arrived during a poll, without waiting for its end.

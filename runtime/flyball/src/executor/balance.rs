@@ -3,7 +3,7 @@
 use flyball_control::Nanos;
 use flyball_control::balance::Balancer;
 
-use crate::worker::Workers;
+use crate::worker::{Side, Workers};
 
 /// The loop waits this many times as long as its last run took, which keeps it to about 1% of a
 /// core with any number of groups and workers.
@@ -14,7 +14,8 @@ const LONGEST_REST: Nanos = 50_000_000;
 
 #[derive(Default)]
 pub(super) struct Balance {
-    balancer: Balancer,
+    front: Balancer,
+    back: Balancer,
     next_run: Nanos,
     last_cost: Nanos,
 }
@@ -25,16 +26,19 @@ impl Balance {
         if workers.count() < 2 || start < self.next_run {
             return;
         }
-        let Some((reserved, lanes)) = workers.loads(start) else {
-            return;
-        };
-        let plan = self.balancer.plan(&reserved, &lanes);
-        for planned in plan.moves {
-            workers.carry_out(planned, start);
-        }
-        for index in 0..workers.count() {
-            let boosts = plan.boosts.range((index, 0)..(index + 1, 0));
-            workers.boost(index, boosts.map(|(&(_, lane), &boost)| (lane, boost)));
+        for (side, balancer) in [(Side::Front, &mut self.front), (Side::Back, &mut self.back)] {
+            let Some((reserved, lanes)) = workers.loads(side, start) else {
+                return;
+            };
+            let plan = balancer.plan(&reserved, &lanes);
+            for planned in plan.moves {
+                workers.carry_out(side, planned, start);
+            }
+            for index in 0..workers.count() {
+                let boosts = plan.boosts.range((index, 0)..(index + 1, 0));
+                let boosts = boosts.map(|(&(_, lane), &boost)| (lane, boost));
+                workers.boost(side, index, boosts);
+            }
         }
         let cost = workers.clock.now().saturating_sub(start);
         self.next_run = start + (REST_FACTOR * cost.min(self.last_cost)).min(LONGEST_REST);

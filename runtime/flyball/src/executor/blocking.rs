@@ -90,7 +90,7 @@ pub(super) fn queue(workers: &Workers, job: BlockingJob) -> io::Result<()> {
     match workers.threads.spawn(job)? {
         true => {}
         // The watchdog, or the worker of a current-thread runtime, asks again.
-        false if workers.config.multi_thread => workers.watchdog.note_activity(),
+        false if workers.config.multi_thread => _ = workers.watchdog.signal.raise(),
         false => workers.rouse_only_worker(),
     }
     Ok(())

@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use super::Executor;
 use super::balance::Balance;
 use crate::raw::contain_panic;
+use crate::sys::poll_thread::OwnStanding;
 use crate::sys::sync::thread;
 use crate::threads::{join_by, spawn_helper};
 use crate::worker::{Stall, TICK_RANGE, Workers};
@@ -70,17 +71,17 @@ impl Watchdog {
     fn run(mut self) {
         let executor = Arc::clone(&self.executor);
         let tick = executor.watchdog.tick;
-        let mut has_slept = false;
+        let (own, mut has_mask) = (OwnStanding::default(), false);
         let (mut wait, mut balance, mut stalls) = (tick, Balance::default(), Vec::new());
         loop {
             executor.watchdog.signal.lower();
             if executor.is_closing() {
                 break;
             }
-            // A tick follows each sleep, which bounds the wakes where the alarm keeps no time.
-            has_slept = !has_slept && executor.watchdog.sleep_if(|| executor.is_at_rest());
-            if !has_slept {
-                executor.watchdog.signal.park(Some(wait));
+            has_mask = has_mask || executor.threads.adopt_signal_mask();
+            own.set(executor.watchdog_standing());
+            if !executor.watchdog.sleep_if(|| executor.is_at_rest()) {
+                executor.watchdog.wait(wait);
             }
             if executor.is_closing() {
                 break;
@@ -161,7 +162,10 @@ impl Watchdog {
         if self.reports.is_none() {
             let (sender, reports) = mpsc::sync_channel(MOST_WAITING_REPORTS);
             let workers: Arc<Workers> = Arc::clone(&self.executor);
-            let deliver = move || reports.iter().for_each(|report| deliver(&workers, report));
+            let deliver = move || {
+                workers.threads.adopt_signal_mask();
+                reports.iter().for_each(|report| deliver(&workers, report));
+            };
             if let Ok(reporter) = spawn_helper("flyball-reports", Some(self.executor.id), deliver) {
                 self.helpers.push(reporter);
                 self.reports = Some(sender);

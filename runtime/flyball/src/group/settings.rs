@@ -88,6 +88,12 @@ impl GroupSettings {
         (bits != 0).then(|| f64::from_bits(bits))
     }
 
+    /// Whether it or an ancestor has been given a weight.
+    #[inline]
+    pub(crate) fn is_weighted(&self) -> bool {
+        self.lineage().any(|group| group.weight() != DEFAULT_WEIGHT)
+    }
+
     /// The least of its limit and those of its ancestors.
     #[inline]
     pub(crate) fn tightest_limit(&self) -> Option<f64> {

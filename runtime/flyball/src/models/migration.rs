@@ -26,7 +26,8 @@ fn move_against_the_poll() {
             count: 1,
         };
         rig.start();
-        rig.executor.carry_out(planned, 0);
+        rig.executor
+            .carry_out(crate::worker::Side::Front, planned, 0);
         let workers = rig.join(task);
         rig.finish();
         workers

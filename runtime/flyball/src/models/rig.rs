@@ -87,6 +87,7 @@ impl Rig {
         let config = Config {
             start_paused: true,
             preemption,
+            slices_all: preemption != Preemption::Off,
             ..builder.checked().unwrap()
         };
         Self {
@@ -127,6 +128,7 @@ impl Rig {
         });
         let info = Info::new(Extra {
             heritage: None,
+            is_route: false,
             location: Location::caller(),
             name: Some(name),
             periodic: None,

@@ -122,6 +122,9 @@ impl Info {
 const EXACT: Nanos = 1 << 31;
 const COARSE_STEP: Nanos = 100_000;
 
+/// The count of polls leaves its highest byte to the history of their lengths.
+const COUNT_BITS: u32 = u64::BITS - u8::BITS;
+
 /// A task's poll times. There is one writer, so plain loads and stores suffice.
 #[derive(Default)]
 pub(crate) struct Times {
@@ -137,7 +140,7 @@ impl Times {
     #[inline]
     pub(crate) fn record(&self, used: Nanos, budget: f32) {
         self.total.store(self.total().wrapping_add(used), Relaxed);
-        self.polls.store(self.polls() + 1, Relaxed);
+        self.polls.store(self.polls.load(Relaxed) + 1, Relaxed);
         let coarse = || EXACT + ((used - EXACT) / COARSE_STEP).min(EXACT - 1);
         let length = if used < EXACT { used } else { coarse() } as u32;
         if length > self.longest.load(Relaxed) {
@@ -153,7 +156,19 @@ impl Times {
 
     #[inline]
     pub(crate) fn polls(&self) -> u64 {
-        self.polls.load(Relaxed)
+        self.polls.load(Relaxed) & ((1 << COUNT_BITS) - 1)
+    }
+
+    /// A bit for each of its last polls that was long, with the latest lowest.
+    #[inline]
+    pub(crate) fn long_polls(&self) -> u8 {
+        (self.polls.load(Relaxed) >> COUNT_BITS) as u8
+    }
+
+    /// A short poll needs no note while none of the last was long.
+    pub(crate) fn note_length(&self, is_long: bool) {
+        let long_polls = u64::from(self.long_polls() << 1 | u8::from(is_long));
+        (self.polls).store(long_polls << COUNT_BITS | self.polls(), Relaxed);
     }
 
     #[inline]

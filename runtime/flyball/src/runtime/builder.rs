@@ -93,6 +93,7 @@ impl Builder {
             round: nanos(DEFAULT_ROUND),
             target_wait: nanos(DEFAULT_TARGET_WAIT),
             preemption: Preemption::Off,
+            slices_all: false,
             stall_threshold: DEFAULT_STALL_THRESHOLD,
             max_spare_threads: 0,
             max_blocking_threads: DEFAULT_MAX_BLOCKING_THREADS,
@@ -182,8 +183,8 @@ impl Builder {
         self
     }
 
-    /// Sets how many polls can be preempted or relieved at once. Each keeps a thread. The default
-    /// is 64 for each worker, or 8 without preemption.
+    /// Sets how many polls can be under way apart from the workers: beside them, blocked or
+    /// suspended. Each keeps a thread. The default is 64 for each worker, or 8 without preemption.
     pub fn max_spare_threads(&mut self, threads: usize) -> &mut Self {
         self.max_spare_threads = Some(threads);
         self
@@ -445,8 +446,8 @@ impl Builder {
             }
             let default = (config.stall_threshold < Duration::MAX).then_some(Preemption::Polls);
             let wanted = self.preemption.or(from_environment).or(default);
-            let is_possible = cfg!(target_os = "linux") || config.start_paused;
-            config.preemption = wanted.filter(|_| is_possible).unwrap_or(Preemption::Off);
+            config.preemption = wanted.unwrap_or(Preemption::Off);
+            config.slices_all = config.start_paused;
             let spare_threads = match config.preemption {
                 Preemption::Off => SPARE_THREADS_PER_WORKER,
                 _ => SPARE_THREADS_WITH_PREEMPTION,

@@ -1,80 +1,83 @@
-//! Something for several threads to wait on, which wakes one of them when it goes off.
+//! Something for one thread to wait on, which others can set without waking it.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::sync::{Condvar, Mutex};
 
 pub(crate) enum Alarm {
-    /// It can be set without waking anyone.
     #[cfg(all(target_os = "linux", not(flyball_loom)))]
     Timer(timer::Timer),
-    /// With no timer to be had, it goes off as soon as it is set, and the waiter keeps the time.
-    Bell(Mutex<bool>, Condvar),
+    /// With no timer to be had, the waiter keeps the time, and wakes to hear of an earlier one.
+    Kept(Mutex<Setting>, Condvar),
+}
+
+#[derive(Default)]
+pub(crate) struct Setting {
+    due: Option<Instant>,
+    /// When the waiter will look again by itself.
+    awaited: Option<Instant>,
 }
 
 impl Alarm {
     pub(crate) fn new() -> Self {
-        Self::with_lags(&[Duration::ZERO])
-    }
-
-    /// An alarm that wakes a second waiter `lag` after the first.
-    pub(crate) fn with_echo(lag: Duration) -> Self {
-        // The later one is set first, so that the hardware's timer is set once.
-        Self::with_lags(&[lag, Duration::ZERO])
-    }
-
-    #[cfg_attr(any(not(target_os = "linux"), flyball_loom), expect(unused_variables))]
-    fn with_lags(lags: &[Duration]) -> Self {
         #[cfg(all(target_os = "linux", not(flyball_loom)))]
-        if let Some(timer) = timer::Timer::new(lags) {
+        if let Some(timer) = timer::Timer::new() {
             return Self::Timer(timer);
         }
-        Self::Bell(Mutex::new(false), Condvar::default())
+        Self::Kept(Mutex::new(Setting::default()), Condvar::default())
     }
 
-    /// Has the alarm go off within `delay`, in place of any earlier setting.
-    #[cfg_attr(any(not(target_os = "linux"), flyball_loom), expect(unused_variables))]
+    /// Has the alarm go off after `delay`, in place of any earlier setting.
     pub(crate) fn set(&self, delay: Duration) {
         match self {
             #[cfg(all(target_os = "linux", not(flyball_loom)))]
             Self::Timer(timer) => timer.set(Some(delay)),
-            Self::Bell(has_rung, rung) => {
-                *has_rung.lock() = true;
-                rung.notify_one();
+            Self::Kept(setting, changed) => {
+                let (mut setting, due) = (setting.lock(), Instant::now() + delay);
+                setting.due = Some(due);
+                if setting.awaited.is_none_or(|awaited| due < awaited) {
+                    changed.notify_one();
+                }
             }
         }
     }
 
-    /// Takes back a setting that has not woken anyone yet.
+    /// Takes back a setting that has not woken the waiter yet.
     pub(crate) fn clear(&self) {
         match self {
             #[cfg(all(target_os = "linux", not(flyball_loom)))]
             Self::Timer(timer) => timer.set(None),
-            Self::Bell(has_rung, _) => *has_rung.lock() = false,
+            Self::Kept(setting, _) => setting.lock().due = None,
         }
     }
 
-    /// Waits for a cleared alarm of which this is the one waiter, and meanwhile answers the
-    /// [door](super::door).
+    /// As `wait`, and meanwhile answers the [door](super::door).
     pub(crate) fn wait_at_door(&self) {
         #[cfg(all(target_os = "linux", not(flyball_loom)))]
         if matches!(self, Self::Timer(timer) if super::door::wait_beside(timer.descriptor())) {
             return;
         }
-        self.wait(None);
+        self.wait();
     }
 
-    /// Waits until the alarm goes off, or less. It has been [`set`](Self::set) to any `delay`.
-    pub(crate) fn wait(&self, delay: Option<Duration>) {
+    /// Waits until the alarm goes off, or less.
+    pub(crate) fn wait(&self) {
         match self {
             #[cfg(all(target_os = "linux", not(flyball_loom)))]
             Self::Timer(timer) => timer.wait(),
-            Self::Bell(has_rung, rung) => {
-                let mut has_rung = has_rung.lock();
-                if !*has_rung || delay.is_some() {
-                    has_rung = rung.wait(has_rung, delay).0;
+            Self::Kept(setting, changed) => {
+                let mut setting = setting.lock();
+                // In a model, no time passes between a setting and its end.
+                let left = |due: Instant| match cfg!(flyball_loom) {
+                    true => Duration::ZERO,
+                    false => due.saturating_duration_since(Instant::now()),
+                };
+                while setting.due.map(left) != Some(Duration::ZERO) {
+                    setting.awaited = setting.due;
+                    let timeout = setting.due.map(left);
+                    setting = changed.wait(setting, timeout).0;
                 }
-                *has_rung = false;
+                *setting = Setting::default();
             }
         }
     }
@@ -83,7 +86,9 @@ impl Alarm {
 #[cfg(all(target_os = "linux", not(flyball_loom)))]
 #[allow(unsafe_code)]
 mod timer {
-    use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+    use std::fs::File;
+    use std::io::Read;
+    use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd};
     use std::time::Duration;
 
     use crate::sys::poll_thread::once_after;
@@ -92,60 +97,52 @@ mod timer {
     // SAFETY: an `itimerspec` is all integers, so zero is a value of it.
     const NEVER: libc::itimerspec = unsafe { std::mem::zeroed() };
 
-    /// Waiting through `epoll` wakes one thread, where reading the timer would wake all.
-    pub(crate) struct Timer {
-        /// Each goes off so much later than it is set for.
-        timers: Vec<(OwnedFd, Duration)>,
-        epoll: OwnedFd,
-    }
+    pub(crate) struct Timer(File);
 
     impl Timer {
-        pub(super) fn new(lags: &[Duration]) -> Option<Self> {
-            let mut event = libc::epoll_event {
-                events: (libc::EPOLLIN | libc::EPOLLET) as u32,
-                u64: 0,
-            };
-            // SAFETY: the event is valid, and each new descriptor has no other owner.
+        pub(super) fn new() -> Option<Self> {
+            // SAFETY: the new descriptor has no other owner.
             unsafe {
-                let own = |descriptor| (descriptor >= 0).then(|| OwnedFd::from_raw_fd(descriptor));
-                let epoll = own(libc::epoll_create1(libc::EPOLL_CLOEXEC))?;
-                let add = |&lag| {
-                    let timer = own(libc::timerfd_create(
-                        libc::CLOCK_MONOTONIC,
-                        libc::TFD_CLOEXEC,
-                    ))?;
-                    let added = libc::epoll_ctl(
-                        epoll.as_raw_fd(),
-                        libc::EPOLL_CTL_ADD,
-                        timer.as_raw_fd(),
-                        &mut event,
-                    );
-                    (added == 0).then_some((timer, lag))
-                };
-                let timers = lags.iter().map(add).collect::<Option<_>>()?;
-                Some(Self { timers, epoll })
+                let timer = libc::timerfd_create(libc::CLOCK_MONOTONIC, libc::TFD_CLOEXEC);
+                (timer >= 0).then(|| Self(File::from_raw_fd(timer)))
             }
         }
 
         pub(super) fn set(&self, delay: Option<Duration>) {
-            for (timer, lag) in &self.timers {
-                let setting = delay.map_or(NEVER, |delay| once_after(delay + *lag));
-                // SAFETY: the setting is valid, and the old one is not asked for.
-                unsafe {
-                    libc::timerfd_settime(timer.as_raw_fd(), 0, &setting, std::ptr::null_mut())
-                };
-            }
+            let setting = delay.map_or(NEVER, once_after);
+            // SAFETY: the setting is valid, and the old one is not asked for.
+            unsafe { libc::timerfd_settime(self.0.as_raw_fd(), 0, &setting, std::ptr::null_mut()) };
         }
 
         /// It is readable from when the timer goes off until that is set again.
         pub(super) fn descriptor(&self) -> BorrowedFd<'_> {
-            self.timers[0].0.as_fd()
+            self.0.as_fd()
         }
 
         pub(super) fn wait(&self) {
-            let mut event = libc::epoll_event { events: 0, u64: 0 };
-            // SAFETY: there is room for the one event.
-            unsafe { libc::epoll_wait(self.epoll.as_raw_fd(), &mut event, 1, -1) };
+            _ = (&self.0).read(&mut [0; size_of::<u64>()]);
+        }
+    }
+}
+
+#[cfg(all(test, not(flyball_loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_last_setting_holds_with_or_without_a_timer() {
+        const SOON: Duration = Duration::from_millis(5);
+        let kept = Alarm::Kept(Mutex::default(), Condvar::default());
+        for alarm in [Alarm::new(), kept] {
+            alarm.set(Duration::ZERO);
+            alarm.clear();
+            alarm.set(Duration::from_secs(3600));
+            let start = Instant::now();
+            std::thread::scope(|scope| {
+                scope.spawn(|| alarm.set(SOON));
+                alarm.wait();
+            });
+            assert!(start.elapsed() >= SOON);
         }
     }
 }

@@ -37,6 +37,10 @@ impl SignalMask {
         }
     }
 
+    pub(crate) fn apply(&self) {
+        Self::exchange(Some(self));
+    }
+
     /// Calls `body` under this mask.
     pub(crate) fn during<R>(&self, body: impl FnOnce() -> R) -> R {
         let before = Self::exchange(Some(self));
@@ -66,8 +70,29 @@ impl SignalMask {
         Self()
     }
 
+    pub(crate) fn apply(&self) {}
+
     pub(crate) fn during<R>(&self, body: impl FnOnce() -> R) -> R {
         body()
+    }
+}
+
+/// The nice value and the affinity that a thread passes on to those that it starts.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Heritage(i32, [u64; 16]);
+
+impl Heritage {
+    /// Outside Linux a new thread takes these from its process, so all have the same.
+    pub(crate) fn current() -> Self {
+        #[allow(unused_mut)]
+        let mut heritage = Self(0, [0; 16]);
+        #[cfg(all(target_os = "linux", not(flyball_loom)))]
+        // SAFETY: the kernel writes no more than the size that it is given.
+        unsafe {
+            heritage.0 = libc::getpriority(libc::PRIO_PROCESS, 0);
+            libc::sched_getaffinity(0, size_of_val(&heritage.1), heritage.1.as_mut_ptr().cast());
+        }
+        heritage
     }
 }
 

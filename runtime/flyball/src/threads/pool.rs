@@ -4,12 +4,12 @@
 //! Sleeping threads are woken one at a time, each by the one before it, so a burst of short jobs
 //! costs a few wakes and not one for each job.
 //!
-//! A thread that has had a worker's job is a *veteran*, and lives as long as the runtime: what a
-//! poll leaves behind, such as a thread-local or a child process, may be tied to it.
+//! Every thread starts with the nice value, affinity and signal mask of the one that built the
+//! runtime. A caller whose start hook has changed the first two leaves the start to the watchdog.
 
 use std::collections::VecDeque;
 use std::io;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
 use slab::Slab;
@@ -17,8 +17,9 @@ use slab::Slab;
 use super::{ThreadSettings, join_by, spawn_helper};
 use crate::raw::Runnable;
 use crate::sys::mutex::Unstoppable;
+use crate::sys::poll_thread::OwnStanding;
 use crate::sys::sync::{Condvar, Mutex, MutexGuard, thread};
-use crate::sys::thread::SignalMask;
+use crate::sys::thread::{Heritage, SignalMask};
 
 /// The runtime that the threads serve.
 pub(crate) trait Host: Send + Sync {
@@ -37,13 +38,16 @@ pub(crate) struct BlockingJob {
 
 pub(crate) struct Pool {
     state: Mutex<State>,
-    /// For the other threads, and for veterans.
-    job_queued: [Condvar; 2],
+    job_queued: Condvar,
     thread_ended: Condvar,
     runtime: u64,
     host: Weak<dyn Host>,
     settings: ThreadSettings,
     builders_mask: SignalMask,
+    /// There is none without a watchdog.
+    builders_heritage: Option<Heritage>,
+    /// That of a worker's thread, after its start hook.
+    workers_mask: OnceLock<SignalMask>,
     max_blocking: usize,
     keep_alive: Duration,
 }
@@ -56,7 +60,7 @@ struct State {
     serving: usize,
     in_worker_jobs: usize,
     in_blocking_jobs: usize,
-    asleep: [usize; 2],
+    asleep: usize,
     /// Whether a sleeper has been notified, and none has woken since.
     rousing: bool,
     closed: bool,
@@ -106,6 +110,7 @@ impl Pool {
         settings: ThreadSettings,
         max_blocking: usize,
         keep_alive: Duration,
+        has_watchdog: bool,
     ) -> Self {
         Self {
             state: Mutex::new(State::default()),
@@ -115,6 +120,8 @@ impl Pool {
             host,
             settings,
             builders_mask: SignalMask::current(),
+            builders_heritage: has_watchdog.then(Heritage::current),
+            workers_mask: OnceLock::new(),
             max_blocking,
             keep_alive,
         }
@@ -129,8 +136,8 @@ impl Pool {
 
     /// Queues a blocking job and finds it a thread, or cancels it if the pool is closed.
     ///
-    /// Returns `false` if the OS refuses a thread, and the job waits for another or for `grow`. If
-    /// no thread could ever take it, it is cancelled and the refusal is returned.
+    /// Returns `false` if no thread could be started, and the job waits for another or for `grow`.
+    /// If the OS refuses one and none could ever take it, it is cancelled and the refusal is returned.
     pub(crate) fn spawn(self: &Arc<Self>, job: BlockingJob) -> io::Result<bool> {
         let mut state = self.state.lock();
         if state.closed {
@@ -139,6 +146,10 @@ impl Pool {
             return Ok(true);
         }
         state.blocking.push_back(job);
+        if self.lacks_thread(&state) && !self.may_start_here() {
+            self.rouse(state);
+            return Ok(false);
+        }
         let Err(refusal) = self.reserve(state).map_or(Ok(()), |key| self.start(key)) else {
             return Ok(true);
         };
@@ -175,10 +186,30 @@ impl Pool {
         key.map_or(Ok(()), |key| self.start(key))
     }
 
+    /// As `grow`, unless a thread from this one would differ. Returns whether none is lacking now.
+    pub(crate) fn grow_if_unchanged(self: &Arc<Self>) -> bool {
+        !self.is_short() || self.may_start_here() && self.grow().is_ok()
+    }
+
+    fn may_start_here(&self) -> bool {
+        (self.builders_heritage).is_none_or(|heritage| heritage == Heritage::current())
+    }
+
+    /// Called by a worker's thread. Returns whether it is the first.
+    pub(crate) fn note_signal_mask(&self) -> bool {
+        self.workers_mask.set(SignalMask::current()).is_ok()
+    }
+
+    /// Has a helper block just the signals that the workers do, and returns whether those are known.
+    /// It then takes none that the program keeps for another thread, and answers a sampler.
+    pub(crate) fn adopt_signal_mask(&self) -> bool {
+        self.workers_mask.get().map(SignalMask::apply).is_some()
+    }
+
     /// As `grow`, through a helper thread that it returns, for a caller that may run no user code.
     pub(crate) fn grow_aside(self: &Arc<Self>) -> Option<thread::JoinHandle<()>> {
         let (key, pool) = (self.reserve(self.state.lock())?, Arc::clone(self));
-        let start = move || _ = pool.builders_mask.during(|| pool.start(key));
+        let start = move || _ = (pool.adopt_signal_mask(), pool.start(key));
         let helper = spawn_helper("flyball-starter", Some(self.runtime), start);
         helper.inspect_err(|_| self.note_start(key, None)).ok()
     }
@@ -197,11 +228,11 @@ impl Pool {
         let (host, pool) = (self.host.upgrade(), Arc::clone(self));
         let host = host.ok_or_else(|| io::Error::other("the runtime has gone"));
         let started = host.and_then(|host| {
-            (self.settings).spawn(
-                self.runtime,
-                |body| host.enter(body),
+            let (enter, serve) = (
+                |body: &mut dyn FnMut()| host.enter(body),
                 move || pool.serve(key),
-            )
+            );
+            (self.builders_mask).during(|| self.settings.spawn(self.runtime, enter, serve))
         });
         let started = started.inspect_err(|_| self.note_start(key, None))?;
         self.note_start(key, Some(started));
@@ -222,7 +253,7 @@ impl Pool {
     /// Refuses new blocking jobs. The threads end once they have run those that are queued.
     pub(crate) fn close(&self) {
         self.state.lock().closed = true;
-        self.job_queued.iter().for_each(Condvar::notify_all);
+        self.job_queued.notify_all();
     }
 
     /// Waits for the threads of a closed pool. Those that outlast `deadline` run on, detached.
@@ -251,25 +282,20 @@ impl Pool {
         self.ready(state) > state.serving - state.in_worker_jobs - state.in_blocking_jobs
     }
 
-    /// Unlocks, and wakes a sleeper if a job may start and none is waking already. A worker's job
-    /// goes to a veteran if it can, so that no more threads than needed are kept for good.
+    /// Unlocks, and wakes a sleeper if a job may start and none is waking already.
     fn rouse(&self, mut state: MutexGuard<'_, State>) {
         let _unstoppable = Unstoppable::new();
-        let preferred = usize::from(!state.for_workers.is_empty());
-        let kind = [preferred, 1 - preferred]
-            .into_iter()
-            .find(|&it| state.asleep[it] > 0);
-        if let Some(kind) = kind.filter(|_| self.ready(&state) > 0 && !state.rousing) {
+        if state.asleep > 0 && self.ready(&state) > 0 && !state.rousing {
             state.rousing = true;
             drop(state);
-            self.job_queued[kind].notify_one();
+            self.job_queued.notify_one();
         }
     }
 
     /// The life of the thread with this key.
     fn serve(&self, key: usize) {
-        let mut state = self.state.lock();
-        let (mut is_veteran, mut timed_out) = (false, false);
+        OwnStanding::drop_inherited();
+        let (mut state, mut timed_out) = (self.state.lock(), false);
         let predecessor = loop {
             if let Some(job) = state.for_workers.pop_front() {
                 state.in_worker_jobs += 1;
@@ -279,7 +305,7 @@ impl Pool {
                 std::mem::forget(abort);
                 state = self.state.lock();
                 state.in_worker_jobs -= 1;
-                (is_veteran, timed_out) = (true, false);
+                timed_out = false;
             } else if self.ready(&state) > 0 {
                 let job = state.blocking.pop_front();
                 state.in_blocking_jobs += 1;
@@ -294,11 +320,9 @@ impl Pool {
                 let own = state.threads.remove(key);
                 break std::mem::replace(&mut state.retired, own);
             } else {
-                let (kind, timeout) = (usize::from(is_veteran), Some(self.keep_alive));
-                state.asleep[kind] += 1;
-                (state, timed_out) =
-                    self.job_queued[kind].wait(state, timeout.filter(|_| !is_veteran));
-                state.asleep[kind] -= 1;
+                state.asleep += 1;
+                (state, timed_out) = self.job_queued.wait(state, Some(self.keep_alive));
+                state.asleep -= 1;
                 state.rousing = false;
             }
         };

@@ -28,7 +28,8 @@ pub(crate) fn is_owned_by(runtime: u64) -> bool {
     OWNER.with(Cell::get) == Some(runtime)
 }
 
-/// Starts a thread of Flyball's own. It blocks every signal, since the program does not know of it.
+/// Starts a thread of Flyball's own. It blocks every signal at first, since the program does not
+/// know of it.
 pub(crate) fn spawn_helper(
     name: &str,
     runtime: Option<u64>,

@@ -6,9 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use flyball_control::scheduler::{Accounted, Outcome};
 use flyball_control::{Nanos, nanos};
 
+use super::decisions::LONG_POLL;
 use super::inbox::Reason;
 use super::lease::Activity;
-use super::pick::LONG_POLL;
+use super::pick::WORTH_A_WAKE;
 use super::state::{Running, State};
 use super::{Lease, Worker};
 use crate::driver::Driver;
@@ -97,16 +98,25 @@ impl Lease {
         polls.end
     }
 
+    #[cold]
+    fn take_reading(&self) {
+        self.reading.set(self.thread.read(self.now.get()));
+    }
+
+    /// How much of a poll that took `used` by the wall clock was spent computing.
+    #[cold]
+    fn cpu_of(&self, state: &State, used: Nanos) -> Nanos {
+        let (reading, now) = (self.reading.get(), self.now.get());
+        match reading.wall == now && !self.workers.clock.is_paused() {
+            true => state.holder().cpu_since(now - used, reading),
+            false => used,
+        }
+    }
+
     /// Returns what to charge for a poll that took `used` by the wall clock.
     #[cold]
-    fn price_long_poll(
-        &self,
-        state: &mut State,
-        task: &Runnable,
-        used: Nanos,
-        is_reported: bool,
-    ) -> Nanos {
-        let (workers, now) = (&self.workers, self.now.get());
+    fn price(&self, state: &mut State, task: &Runnable, used: Nanos, is_reported: bool) -> Nanos {
+        let workers = &self.workers;
         if workers.clock.is_paused() {
             return used;
         }
@@ -117,11 +127,19 @@ impl Lease {
             let stall = workers.note_stall(self.index, &task.reference(), used);
             self.unreported.set(Some(Box::new(stall)));
         }
-        let cpu = state.watch.cpu_within(used, now);
-        if workers.preempts() {
-            state.watch.note_computation(cpu, cpu, now);
-        }
+        let cpu = self.cpu_of(state, used);
         state.price(workers, cpu, used)
+    }
+
+    /// Notes the length of a poll that has ended on the front thread.
+    #[inline(never)]
+    fn learn(&self, state: &mut State, task: &Runnable, used: Nanos) {
+        let (now, cpu) = (self.now.get(), self.cpu_of(state, used));
+        let is_long = cpu >= LONG_POLL + state.allowance(now - used);
+        state.learn(task, is_long, false, now);
+        if is_long {
+            state.crew.note_surprise(cpu, now);
+        }
     }
 
     /// Ends a poll after which the task leaves the queue though it may be runnable: to move to
@@ -201,7 +219,9 @@ impl<P: Poller> Polls<'_, P> {
     ) -> ControlFlow<bool, Loan> {
         // The clock is read once for each poll: this one's end is the next one's start.
         let now = lease.read_clock();
-        lease.now.set(now);
+        if now >= lease.now.replace(now) + lease.priced_from {
+            lease.take_reading();
+        }
         self.left -= 1;
         let mut state = worker.lock();
         let Some(running) = state.running.take_if(|it| it.task.is_for(&receipt)) else {
@@ -228,7 +248,7 @@ impl<P: Poller> Polls<'_, P> {
         let Some(mut task) = next else {
             return Break(self.follow(lease.pick(state)));
         };
-        if task.account().last_poll() >= LONG_POLL as f32 {
+        if task.account().last_poll() >= WORTH_A_WAKE as f32 || state.follows(&task) {
             return Break(self.prepare_anew(state, task));
         }
         match task.lend() {
@@ -261,8 +281,8 @@ impl<P: Poller> Polls<'_, P> {
         drop(state);
         let lease = self.lease;
         debug_assert!(!lease.is_valid());
-        lease.ask_for_worker_if_at_home();
-        (lease.workers).come_back(&lease.thread, receipt, lease.interrupted.take());
+        lease.wanted_look.set(None);
+        lease.come_back(receipt);
         self.end = Batch::Lost;
         false
     }
@@ -280,10 +300,13 @@ impl<P: Poller> Polls<'_, P> {
     ) -> bool {
         let (lease, worker, now) = (self.lease, &*self.lease.worker, self.lease.now.get());
         let outcome = outcome(polled, lease.interrupted.take());
+        if (used >= LONG_POLL || state.follows(&task)) && lease.workers.config.spares_the_worker() {
+            lease.learn(&mut state, &task, used);
+        }
         state.record_piece(&mut task, used, false, now);
         state.record_poll(&mut task, used.saturating_sub(lease.guest_time.take()));
-        if used >= lease.long_poll() {
-            used = lease.price_long_poll(&mut state, &task, used, is_reported);
+        if used >= lease.priced_from {
+            used = lease.price(&mut state, &task, used, is_reported);
         }
         if state.eviction.is_some() || outcome == Outcome::Yielded && self.poller.holds_back(&task)
         {

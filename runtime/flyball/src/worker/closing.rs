@@ -86,10 +86,10 @@ impl Workers {
         self.detached.release_all();
         for worker in &self.all {
             worker.signal.raise();
-            worker.homecoming.raise();
             if self.config.multi_thread {
-                // A standby looks at the flag under this lock, before it waits.
-                worker.lock().watch.set_alarm(0, 0);
+                // A thread looks at the flag under this lock, before it stands by.
+                let standbys = worker.lock().standbys.take_all();
+                standbys.iter().for_each(|standby| _ = standby.raise());
             }
         }
     }
@@ -100,10 +100,19 @@ impl Workers {
         for worker in &self.all {
             let (mut state, now) = (worker.lock(), self.clock.now());
             worker.end_tenure();
-            (state.closed, state.loose) = (true, None);
+            (state.closed, state.unstopped) = (true, None);
             let mut tasks = Vec::from_iter(state.detach_running(self, now).map(|(task, _)| task));
             tasks.extend(state.overseen.take().map(|(task, _)| task));
-            tasks.extend(state.absent.take_all());
+            tasks.extend(state.crew.take_all().map(|absent| absent.task));
+            tasks.extend(
+                state
+                    .back
+                    .take()
+                    .into_iter()
+                    .flat_map(|mut it| it.scheduler.close(now)),
+            );
+            tasks.extend(state.unsure.drain(..));
+            tasks.extend(state.deferred.drain(..));
             tasks.extend(state.scheduler.close(now));
             tasks.extend(worker.inbox.lock().close());
             worker.backlog.store(0, Relaxed);

@@ -13,14 +13,15 @@ use crate::threads::{Hook, ThreadSettings};
 type RoundHook = Arc<dyn Fn(usize, &Round) + Send + Sync>;
 type StallHook = Arc<dyn Fn(&Stall) + Send + Sync>;
 
-/// Which long work a multi-thread runtime stops, so that other work can run.
+/// Which long work a multi-thread runtime moves out of the way of other work.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Preemption {
-    /// None. No signal handler is installed. A poll that stalls still loses its worker to another
-    /// thread, and runs on beside it.
+    /// None. A long poll keeps its worker until it is a stall, and then runs on beside it. No
+    /// signal handler is installed.
     Off,
-    /// Polls of tasks.
+    /// Polls of tasks. They run beside the worker, and one that a weight, limit or period governs
+    /// is also stopped when its turn is over.
     Polls,
     /// Also `spawn_blocking` jobs and `block_in_place`, as part of the caller's group.
     All,
@@ -37,6 +38,9 @@ pub(crate) struct Config {
     /// For groups that have none of their own.
     pub(crate) target_wait: Nanos,
     pub(crate) preemption: Preemption,
+    /// Whether every poll is treated as governed, as in a simulation, whose clock only one thread
+    /// can move at a time.
+    pub(crate) slices_all: bool,
     pub(crate) stall_threshold: Duration,
     pub(crate) max_spare_threads: usize,
     pub(crate) max_blocking_threads: usize,
@@ -53,4 +57,12 @@ pub(crate) struct Config {
     pub(crate) on_stall: Option<StallHook>,
     #[cfg(tokio_unstable)]
     pub(crate) unstable: super::Options,
+}
+
+impl Config {
+    /// Whether long polls are kept from holding up their worker.
+    #[inline]
+    pub(super) fn spares_the_worker(&self) -> bool {
+        self.preemption != Preemption::Off && self.max_spare_threads > 0
+    }
 }

@@ -93,6 +93,12 @@ impl FinishedTasks {
         }
     }
 
+    /// Whether a task of the same location and future has ended.
+    pub(super) fn has_met(&self, task: &Runnable) -> bool {
+        let location = std::ptr::from_ref(task.info().location()).addr();
+        (self.by_address).contains_key(&(location, task.future().key()))
+    }
+
     #[inline(never)]
     fn look_up(&mut self, location: &'static Location<'static>, future: FutureType) {
         self.recent = *self

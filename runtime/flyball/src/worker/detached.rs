@@ -1,6 +1,7 @@
 //! Polls that run on a thread which no longer holds their worker.
 //!
-//! The task of such a poll is in one of three places, and may change workers while it is queued:
+//! The task of such a poll is in one of three places. Unless the poll is governed, it is *absent*
+//! from start to end. One that is governed may change workers while it is queued:
 //!
 //! ```text
 //!              slice ends                    found blocked
@@ -12,22 +13,28 @@
 //! ```
 //!
 //! Its thread is suspended only while it is queued. When the poll returns, the thread leaves a
-//! receipt in the record, and whichever worker has the task ends the poll.
+//! receipt in the record, and whoever then has the task ends the poll.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use flyball_control::Nanos;
+use flyball_control::scheduler::Task;
 
-use super::{Config, Preemption, Workers, context};
+use super::decisions::{Forecast, endless_after};
+use super::{Config, Lease, Preemption, Workers, context};
 use crate::group::GroupSettings;
-use crate::raw::{self, Info, Receipt, Runnable, TaskRef, review};
-use crate::sys::poll_thread::{LockWait, PollThread};
+use crate::raw::{self, DEFAULT_WEIGHT, Info, Receipt, Runnable, TaskRef, review};
+use crate::sys::poll_thread::{LockWait, PollThread, Times, Wait};
 use crate::sys::sync::{Mutex, MutexGuard};
 
 /// A suspended poll whose task is aborted may run this long beyond any debt or limit, to end.
 const ABORT_LOAN: Nanos = 100_000_000;
+
+/// For each worker, a group may have this many polls half done. More would all end late, and hold
+/// their memory and descriptors meanwhile. One more may start if it could well be short.
+const MOST_UNFINISHED: usize = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Place {
@@ -37,11 +44,10 @@ pub(super) enum Place {
     Absent(Nanos),
 }
 
-/// A reading of a thread's CPU clock and the wall clock, or the difference of two.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Times {
-    pub(super) cpu: Nanos,
-    pub(super) wall: Nanos,
+/// A task whose poll runs freely beside its worker.
+pub(super) struct Absent {
+    pub(super) task: Runnable,
+    pub(super) poll: Arc<Detached>,
 }
 
 pub(super) struct Detached {
@@ -61,6 +67,15 @@ pub(super) struct Record {
     /// Its time for reports, and how much of that no worker has counted yet.
     pub(super) ran: Nanos,
     pub(super) uncounted: Nanos,
+    /// Its CPU time as of the last measurement.
+    pub(super) cpu: Nanos,
+    /// If it lost the worker by computing, its CPU time then.
+    pub(super) surprise: Option<Nanos>,
+    /// Whether its site has been told that it is long.
+    pub(super) has_taught: bool,
+    /// The clocks at the watchdog's last look, and since when it has waited for what.
+    pub(super) observed: Times,
+    pub(super) idle: Option<(Nanos, Wait)>,
     /// How long it has had the worker without using it.
     pub(super) unused: Nanos,
     /// The clocks as of the last measurement.
@@ -82,13 +97,19 @@ impl Detached {
         task: TaskRef,
         thread: Arc<PollThread>,
         worker: usize,
+        place: Place,
         seen: Times,
     ) -> Arc<Self> {
         let record = Record {
             worker,
-            place: Place::Overseen,
+            place,
             ran: 0,
             uncounted: 0,
+            cpu: 0,
+            surprise: None,
+            has_taught: false,
+            observed: seen,
+            idle: None,
             unused: 0,
             seen,
             frozen: None,
@@ -116,51 +137,63 @@ impl Detached {
         self.record.try_lock()
     }
 
-    pub(super) fn read(&self, now: Nanos) -> Times {
-        Times {
-            cpu: self.thread.cpu_time(),
-            wall: now,
-        }
+    pub(super) fn is_announced(&self) -> bool {
+        self.is_announced.load(Relaxed)
     }
 
-    /// The time since the last measurement.
-    pub(super) fn peek(&self, record: &Record, now: Nanos) -> Times {
-        let reading = record.frozen.unwrap_or_else(|| self.read(now));
-        Times {
-            cpu: reading.cpu.saturating_sub(record.seen.cpu),
-            wall: reading.wall.saturating_sub(record.seen.wall),
-        }
-    }
-
-    /// As `peek`, and counts that time as measured.
-    pub(super) fn measure(&self, record: &mut Record, now: Nanos) -> Times {
-        let slice = self.peek(record, now);
-        record.seen.cpu += slice.cpu;
-        record.seen.wall += slice.wall;
-        slice
+    /// If so, the record has the receipt.
+    pub(super) fn has_returned(&self) -> bool {
+        self.has_returned.load(Relaxed)
     }
 
     /// Stops its thread, unless it has been picked since, or must not be stopped.
     pub(super) fn suspend(&self, record: &Record, workers: &Workers) {
         if record.place == Place::Queued && record.frozen.is_none() && !workers.is_closing() {
-            self.thread.suspend();
+            // Only a deadline is worth the risk that the signal finds the thread in a call.
+            (self.thread).suspend(workers.claims.has_deadlines(workers.clock.now()));
         }
     }
 }
 
 impl Record {
+    /// The time from the last measurement to `reading`.
+    pub(super) fn peek(&self, reading: Times) -> Times {
+        self.frozen.unwrap_or(reading).since(self.seen)
+    }
+
+    /// As `peek`, and counts that time as measured.
+    pub(super) fn measure(&mut self, reading: Times) -> Times {
+        let slice = self.peek(reading);
+        self.seen.cpu = self.frozen.unwrap_or(reading).cpu;
+        self.seen.wall += slice.wall;
+        self.cpu += slice.cpu;
+        slice
+    }
+
+    pub(super) fn restart_observation(&mut self, reading: Times) {
+        (self.observed, self.idle) = (reading, None);
+    }
+
     pub(super) fn add(&mut self, time: Nanos) {
         self.ran += time;
         self.uncounted += time;
     }
 }
 
-/// In the order in which they were detached, with their number.
-pub(super) struct DetachedPolls(Mutex<Vec<Arc<Detached>>>, AtomicUsize);
+pub(super) struct DetachedPolls {
+    /// In the order in which they were detached.
+    polls: Mutex<Vec<Arc<Detached>>>,
+    len: AtomicUsize,
+    workers: usize,
+}
 
 impl DetachedPolls {
-    pub(super) fn new() -> Self {
-        Self(Mutex::new(Vec::new()), 0.into())
+    pub(super) fn new(workers: usize) -> Self {
+        Self {
+            polls: Mutex::new(Vec::new()),
+            len: 0.into(),
+            workers,
+        }
     }
 
     /// Whether one more poll may lose its worker. Those that have said that they block have a
@@ -178,41 +211,47 @@ impl DetachedPolls {
             }
     }
 
-    /// Whether a group's suspended polls have taken so many threads that it should start no more
-    /// long ones: three for each that is left.
-    pub(super) fn is_crowded_by(&self, group: u32, config: &Config) -> bool {
-        let (_, others) = self.count(|poll| poll.is_announced.load(Relaxed));
-        let is_own = |poll: &Detached| {
-            let is_computing = || {
-                poll.try_lock()
-                    .is_none_or(|it| !matches!(it.place, Place::Absent(_)))
-            };
-            poll.task.info().group() == group && !poll.is_announced.load(Relaxed) && is_computing()
-        };
-        let left = config.max_spare_threads.saturating_sub(others);
-        self.count(is_own).0 > left.saturating_mul(3)
+    /// Whether a governed task may begin a poll that could be suspended, and keep a thread.
+    pub(super) fn admits(&self, task: &Runnable, forecast: Forecast, config: &Config) -> bool {
+        if forecast == Forecast::Short || task.is_periodic() {
+            return true;
+        }
+        let polls = self.polls.lock();
+        let (mut all, mut own, mut endless) = (0, 0, 0);
+        for poll in polls
+            .iter()
+            .filter(|it| !it.has_returned() && !it.is_announced())
+        {
+            all += 1;
+            if poll.task.info().group() == task.info().group() {
+                let record = poll.try_lock().map(|it| (it.place, it.cpu));
+                let (place, cpu) = record.unwrap_or((Place::Queued, 0));
+                own += usize::from(!matches!(place, Place::Absent(_)));
+                endless += usize::from(cpu >= endless_after(endless / self.workers));
+            }
+        }
+        // The last quarter of the threads is kept for other groups' surprises, and for stalls.
+        if all >= config.max_spare_threads - config.max_spare_threads / 4 {
+            return own == 0 && forecast == Forecast::Unsure;
+        }
+        let most = (MOST_UNFINISHED + usize::from(forecast == Forecast::Unsure)) * self.workers;
+        // A weight of its own is a claim against the others in its group.
+        own < most + endless || task.info().weight != DEFAULT_WEIGHT
     }
 
-    /// Whether a poll waits for its next slice. It is a hint.
-    pub(super) fn any_queued(&self) -> bool {
-        let is_queued =
-            |poll: &Detached| poll.try_lock().is_some_and(|it| it.place == Place::Queued);
-        self.count(is_queued).0 > 0
+    pub(super) fn are_all_announced(&self) -> bool {
+        self.polls.lock().iter().all(|poll| poll.is_announced())
     }
 
-    pub(super) fn announced(&self) -> usize {
-        self.count(|poll| poll.is_announced.load(Relaxed)).0
-    }
-
-    /// Whether any group could be crowding. It is a hint.
+    /// Whether there may be so many that a task must wait. It is a hint.
     #[inline]
-    pub(super) fn is_filling(&self, config: &Config) -> bool {
-        self.1.load(Relaxed) > config.max_spare_threads / 2
+    pub(super) fn is_filling(&self) -> bool {
+        self.len.load(Relaxed) > MOST_UNFINISHED * self.workers
     }
 
     /// How many of the polls that are under way are of a kind, and how many are not.
     fn count(&self, is_of_kind: impl Fn(&Detached) -> bool) -> (usize, usize) {
-        let polls = self.0.lock();
+        let polls = self.polls.lock();
         let under_way = polls.iter().filter(|poll| !poll.has_returned.load(Relaxed));
         under_way.fold((0, 0), |(yes, no), poll| {
             if is_of_kind(poll) {
@@ -224,21 +263,21 @@ impl DetachedPolls {
     }
 
     pub(super) fn insert(&self, poll: &Arc<Detached>) {
-        self.1.fetch_add(1, Relaxed);
-        self.0.lock().push(Arc::clone(poll));
+        self.len.fetch_add(1, Relaxed);
+        self.polls.lock().push(Arc::clone(poll));
     }
 
     pub(super) fn remove(&self, poll: &Arc<Detached>) {
-        self.1.fetch_sub(1, Relaxed);
-        self.0.lock().retain(|other| !Arc::ptr_eq(other, poll));
+        self.len.fetch_sub(1, Relaxed);
+        self.polls.lock().retain(|other| !Arc::ptr_eq(other, poll));
     }
 
     pub(super) fn all(&self) -> Vec<Arc<Detached>> {
-        self.0.lock().clone()
+        self.polls.lock().clone()
     }
 
     fn latest(&self, is_wanted: impl Fn(&&Arc<Detached>) -> bool) -> Arc<Detached> {
-        let polls = self.0.lock();
+        let polls = self.polls.lock();
         Arc::clone(
             polls
                 .iter()
@@ -257,17 +296,22 @@ impl DetachedPolls {
     }
 
     /// The time of a task's detached poll, if it is in one.
-    pub(super) fn time_so_far(&self, task: &Runnable) -> Nanos {
-        if task.is_detached() {
-            self.of_task(task).lock().ran
-        } else {
-            0
+    pub(super) fn time_so_far(&self, task: &Runnable, now: Nanos) -> Nanos {
+        if !task.is_detached() {
+            return 0;
         }
+        let poll = self.of_task(task);
+        let record = poll.lock();
+        let is_absent = matches!(record.place, Place::Absent(_));
+        record.ran + u64::from(is_absent) * now.saturating_sub(record.seen.wall)
     }
 
     /// Has the suspended threads look whether they may borrow time.
     pub(super) fn rouse_all(&self) {
-        self.0.lock().iter().for_each(|poll| poll.thread.rouse());
+        self.polls
+            .lock()
+            .iter()
+            .for_each(|poll| poll.thread.rouse());
     }
 
     /// Call once the runtime is closing, so that none is suspended again.
@@ -289,18 +333,26 @@ impl DetachedPolls {
     }
 }
 
-impl Workers {
-    /// Called by a thread whose detached poll has returned.
+impl Lease {
+    /// Called when a poll returns to find that its thread does not hold the worker.
     #[cold]
-    pub(super) fn come_back(&self, thread: &Arc<PollThread>, receipt: Receipt, interrupted: bool) {
+    pub(super) fn come_back(&self, receipt: Receipt) {
+        let ending = (receipt, self.interrupted.take());
+        (self.workers).come_back(&self.thread, ending, Some(self.index));
+    }
+}
+
+impl Workers {
+    /// Leaves the receipt of a detached poll. A thread that `serves` a worker collects its own there.
+    fn come_back(&self, thread: &Arc<PollThread>, ending: (Receipt, bool), serves: Option<usize>) {
         let poll = self.detached.of_thread(thread);
         let mut record = poll.lock();
         thread.resume();
         thread.lend_until(0);
-        (record.frozen, record.lock_wait) = (Some(poll.read(self.clock.now())), None);
+        (record.frozen, record.lock_wait) = (Some(thread.read(self.clock.now())), None);
         poll.has_returned.store(true, Relaxed);
-        receipt.announce();
-        record.returned = Some((receipt, interrupted));
+        ending.0.announce();
+        record.returned = Some(ending);
         let (worker, place, orphan) = (record.worker, record.place, record.orphan.take());
         drop(record);
         if let Some(task) = orphan {
@@ -309,7 +361,10 @@ impl Workers {
         if place == Place::Queued {
             review::request();
         }
-        self.all[worker].bring_news();
+        let is_absent = matches!(place, Place::Absent(_));
+        if !is_absent || serves != Some(worker) || self.config.slices_all {
+            self.all[worker].bring_news();
+        }
         if self.clock.is_paused() {
             thread.simulated.end_turn();
         }
@@ -321,7 +376,7 @@ impl Workers {
     }
 
     pub(crate) fn can_govern_jobs(&self) -> bool {
-        self.preempts() && !self.clock.is_paused()
+        cfg!(target_os = "linux") && self.preempts() && !self.clock.is_paused()
     }
 
     /// Runs a blocking job on this thread, as the detached poll of a new task in `group`.
@@ -332,21 +387,15 @@ impl Workers {
         job: &mut dyn FnMut(),
     ) {
         let (thread, _registration) = PollThread::current(&self.pulses, true);
-        if !self.prepare(&thread) {
-            return job();
-        }
         info.set_group(group.index);
         let (task, reference, _) = raw::allocate(raw::StandIn, info);
         let Ok((task, loan)) = task.lend() else {
             unreachable!("a new task is in no poll");
         };
-        let seen = Times {
-            cpu: thread.cpu_time(),
-            wall: self.clock.now(),
-        };
-        let poll = Detached::new(reference.clone(), Arc::clone(&thread), self.nearest(), seen);
+        let (worker, seen) = (self.nearest(), thread.read(self.clock.now()));
+        let own = Arc::clone(&thread);
+        let poll = Detached::new(reference.clone(), own, worker, Place::Queued, seen);
         poll.is_announced.store(true, Relaxed);
-        poll.lock().place = Place::Queued;
         thread.hold();
         self.detached.insert(&poll);
         self.proxies.fetch_add(1, Relaxed);
@@ -360,7 +409,7 @@ impl Workers {
             true
         });
         self.cancels.note_unblocked();
-        self.come_back(&thread, receipt, false);
+        self.come_back(&thread, (receipt, false), None);
         self.proxies.fetch_sub(1, Relaxed);
     }
 

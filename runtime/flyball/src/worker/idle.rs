@@ -14,8 +14,8 @@ use std::time::Duration;
 use crossbeam::utils::CachePadded;
 use flyball_control::{Nanos, nanos};
 
+use super::decisions::LINGER;
 use super::lease::Activity;
-use super::linger::LINGER;
 use super::{Lease, Worker, Workers};
 use crate::driver::Driver;
 use crate::sys::clock::END_OF_TIME;
@@ -237,6 +237,7 @@ impl Lease {
         let (due, start) = (due.min(self.worker.timers.not_before()), self.read_clock());
         let timeout = (due < END_OF_TIME).then(|| due.saturating_sub(self.workers.clock.now()));
         if timeout != Some(0) {
+            self.want_look(None);
             self.workers.pulses.expect(self.index, due);
             self.wait(timeout.map(Duration::from_nanos));
             let end = self.read_clock();

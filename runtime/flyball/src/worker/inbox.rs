@@ -108,9 +108,6 @@ impl Workers {
             .scheduler
             .expect_spawns(entries.iter().filter(is_new).count());
         for (mut task, reason) in entries.drain(..) {
-            if !matches!(reason, Reason::Moved) {
-                state.watch.alertness.note_event(now);
-            }
             match reason {
                 Reason::Spawned(reference, group) => {
                     state.register_sent(self, &mut task, reference, group.as_ref());

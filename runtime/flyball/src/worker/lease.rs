@@ -5,14 +5,16 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use flyball_control::Nanos;
+use flyball_control::tuning::SLICE;
+use flyball_control::{Nanos, nanos};
 
-use super::linger::Lingering;
+use super::decisions::Lingering;
+use super::holder::Holder;
 use super::state::State;
 use super::{Preemption, Stall, Worker, Workers, context};
 use crate::raw::{DEFAULT_GROUP, DeadlineStats, Id, Recycling, contain_panic};
 use crate::sys::clock::{Clock, Stopwatch};
-use crate::sys::poll_thread::{PollThread, Registration};
+use crate::sys::poll_thread::{PollThread, Registration, Times};
 use crate::sys::sync::SpinGuard;
 use crate::threads::Hook;
 use crate::timers::Timers;
@@ -64,6 +66,13 @@ pub(crate) struct Lease {
     /// The time that the thread has been parked since then.
     pub(super) parked_time: Cell<Nanos>,
     pub(super) lingering: Cell<Lingering>,
+    /// A poll of this length is priced by its CPU time, and may be a stall.
+    pub(super) priced_from: Nanos,
+    /// The thread's clocks at the end of the last such poll.
+    pub(super) reading: Cell<Times>,
+    pub(super) next_baseline: Cell<Nanos>,
+    /// When it has asked the watchdog to look at its poll.
+    pub(super) wanted_look: Cell<Option<Nanos>>,
     /// Whether this is the worker's home thread.
     pub(super) is_home: Cell<bool>,
     /// Whether a peer ended its last park, to have it look for work.
@@ -102,6 +111,10 @@ impl Workers {
             last_batch: Cell::new(0),
             parked_time: Cell::new(0),
             lingering: Cell::default(),
+            priced_from: SLICE.min(nanos(self.config.stall_threshold)),
+            reading: Cell::default(),
+            next_baseline: Cell::new(0),
+            wanted_look: Cell::new(None),
             is_home: Cell::new(false),
             was_asked: Cell::new(false),
             unreported: Cell::new(None),
@@ -122,7 +135,11 @@ impl Lease {
     pub(super) fn begin_tenure(&self, state: &mut State) {
         debug_assert!(state.running.is_none() && state.overseen.is_none());
         self.generation.set(self.worker.end_tenure());
-        state.watch.set_holder(&self.thread);
+        state.holder = Some(Holder {
+            thread: Arc::clone(&self.thread),
+            baseline: Times::default(),
+        });
+        self.next_baseline.set(0);
         #[cfg(tokio_unstable)]
         state.tally.thread.replace(std::thread::current().id());
     }
@@ -203,12 +220,15 @@ impl Lease {
     }
 
     fn find_slot_end(&self) -> Nanos {
-        let slot_end = |mut state: SpinGuard<'_, State>| state.scheduler.slot_end(self.now.get());
-        let state = self.is_valid().then(|| self.lock()).flatten();
-        let mut end = state.map_or(0, slot_end);
+        let Some(mut state) = self.is_valid().then(|| self.lock()).flatten() else {
+            return 0;
+        };
+        let since = self.now.get();
+        let mut end = state.scheduler.slot_end(since);
         if self.workers.driver().is_some() {
             end = end.min(self.next_turn.get());
         }
+        state.slot = (since, end.saturating_sub(since).min(self.workers.round()));
         self.slot_end.set(Some(end));
         end
     }

@@ -7,6 +7,7 @@ use flyball_control::scheduler::{Entry, Task};
 use flyball_control::{Nanos, Process};
 
 use super::inbox::Reason;
+use super::state::{State, WorkerScheduler};
 use super::{Lease, Worker, Workers};
 use crate::raw::Runnable;
 
@@ -17,6 +18,29 @@ const LARGEST_MOVE: usize = 1024;
 /// A worker with at most this many runnable tasks lists them one by one. With more, no single
 /// task is a point of the runtime's time off its share.
 const MOST_TRACKED: usize = 32;
+
+/// One of a worker's two queues. Each kind is balanced by itself.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Side {
+    Front,
+    Back,
+}
+
+impl State {
+    pub(super) fn scheduler_of(&mut self, side: Side) -> Option<&mut WorkerScheduler> {
+        match side {
+            Side::Front => Some(&mut self.scheduler),
+            Side::Back => self.back.as_mut().map(|back| &mut back.scheduler),
+        }
+    }
+
+    fn pick_of(&self, side: Side) -> Option<&Runnable> {
+        match side {
+            Side::Front => self.current().map(|(task, _)| task),
+            Side::Back => self.crew.back().map(|absent| &absent.task),
+        }
+    }
+}
 
 impl Lease {
     /// Takes half the backlog of the first peer that has one. Returns whether there was any.
@@ -92,37 +116,44 @@ impl Lease {
 /// The balance loop runs on the watchdog, so these give up on a worker whose lock stays taken.
 impl Workers {
     /// The fraction of each worker that is reserved, and the lanes of the groups that have work.
-    pub(crate) fn loads(&self, now: Nanos) -> Option<(Vec<f64>, Vec<LaneLoad>)> {
+    pub(crate) fn loads(&self, side: Side, now: Nanos) -> Option<(Vec<f64>, Vec<LaneLoad>)> {
         let mut groups = Vec::new();
         for worker in &self.all {
-            groups.extend(worker.state.lock_soon()?.scheduler.competing_lanes(now));
+            let mut state = worker.state.lock_soon()?;
+            groups.extend(
+                (state.scheduler_of(side)).map_or(Vec::new(), |it| it.competing_lanes(now)),
+            );
         }
         groups.sort_unstable();
         groups.dedup();
 
-        let (mut reserved, mut loads) = (Vec::new(), Vec::new());
+        let task_load = |task: &Runnable| {
+            (!task.is_periodic()).then(|| TaskLoad {
+                id: task.id(),
+                weight: task.weight(),
+                time: task.times().total() + self.detached.time_so_far(task, now),
+            })
+        };
+        let (mut reserved, mut loads) = (vec![0.0; self.all.len()], Vec::new());
         for (index, worker) in self.all.iter().enumerate() {
             let mut state = worker.state.lock_soon()?;
-            reserved.push(state.scheduler.reserved());
-            loads.extend(state.scheduler.branch_loads(index));
+            let mut pick = (state.pick_of(side)).map(|task| (task.lane(), task_load(task)));
+            let Some(scheduler) = state.scheduler_of(side) else {
+                continue;
+            };
+            reserved[index] = scheduler.reserved();
+            loads.extend(scheduler.branch_loads(index));
             for &group in &groups {
-                let Some(lane) = state.scheduler.lane(group, now) else {
+                let Some(mut load) = scheduler.lane(group, now).map(|lane| lane.load(index)) else {
                     continue;
                 };
-                let mut load = lane.load(index);
-                if load.runnable > 0 && state.scheduler.backlog() < MOST_TRACKED {
+                if load.runnable > 0 && scheduler.backlog() < MOST_TRACKED {
+                    (load.tasks).extend(pick.take_if(|it| it.0 == group).and_then(|it| it.1));
                     let mut note = |task: &Runnable| {
-                        if !task.is_periodic() && task.lane() == group {
-                            load.tasks.push(TaskLoad {
-                                id: task.id(),
-                                weight: task.weight(),
-                                time: task.times().total() + self.detached.time_so_far(task),
-                            });
-                        }
+                        load.tasks.extend(task_load(task));
                         false
                     };
-                    state.current().map(|(task, _)| note(task));
-                    (state.scheduler).extract(group, usize::MAX, &mut note, &mut Vec::new(), now);
+                    scheduler.extract(group, usize::MAX, &mut note, &mut Vec::new(), now);
                 }
                 loads.push(load);
             }
@@ -131,13 +162,19 @@ impl Workers {
     }
 
     /// Scales the weights of groups on a worker.
-    pub(crate) fn boost(&self, worker: usize, boosts: impl Iterator<Item = (usize, f64)>) {
-        if let Some(mut state) = self.all[worker].state.lock_soon() {
-            boosts.for_each(|(lane, boost)| state.scheduler.set_boost(lane, boost));
+    pub(crate) fn boost(
+        &self,
+        side: Side,
+        worker: usize,
+        boosts: impl Iterator<Item = (usize, f64)>,
+    ) {
+        let mut state = self.all[worker].state.lock_soon();
+        if let Some(scheduler) = state.as_mut().and_then(|state| state.scheduler_of(side)) {
+            boosts.for_each(|(lane, boost)| scheduler.set_boost(lane, boost));
         }
     }
 
-    pub(crate) fn carry_out(&self, planned: Move, now: Nanos) {
+    pub(crate) fn carry_out(&self, side: Side, planned: Move, now: Nanos) {
         let worker = &self.all[planned.from];
         let Some(mut state) = worker.state.lock_soon() else {
             return;
@@ -145,11 +182,17 @@ impl Workers {
         let (limit, mut taken) = (planned.count.min(LARGEST_MOVE), Vec::new());
         let mut select =
             |task: &Runnable| !task.is_periodic() && planned.task.is_none_or(|id| id == task.id());
-        (state.scheduler).extract(planned.lane, limit, &mut select, &mut taken, now);
+        if let Some(scheduler) = state.scheduler_of(side) {
+            scheduler.extract(planned.lane, limit, &mut select, &mut taken, now);
+        }
         worker.backlog.store(state.scheduler.backlog(), Relaxed);
-        let current = state.current().map(|(task, _)| task.info().id);
-        if let Some(id) = current.filter(|id| planned.task == Some(id.get())) {
-            state.eviction = Some((id, planned.to));
+        state.publish_long_backlog(self);
+        let pick = state.pick_of(side).map(|task| task.info().id);
+        if let Some(id) = pick.filter(|id| planned.task == Some(id.get())) {
+            match &mut state.back {
+                Some(back) if side == Side::Back => back.eviction = Some((id, planned.to)),
+                _ => state.eviction = Some((id, planned.to)),
+            }
         }
         drop(state);
         for task in taken {

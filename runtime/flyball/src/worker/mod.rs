@@ -7,24 +7,29 @@
 //!
 //! Locks nest in one order: one worker's state, then one detached poll's record, then any other.
 
+mod absent;
 mod admission;
-mod alertness;
+mod back;
 mod batch;
 mod bell;
+mod blocking;
 mod closing;
 mod config;
+mod consume;
 pub(crate) mod context;
 mod counters;
+mod decisions;
 mod detached;
 mod hand_over;
+mod holder;
 #[cfg(tokio_unstable)]
 mod hooks;
 mod idle;
 mod inbox;
 mod lease;
-mod linger;
 mod migration;
 mod pick;
+mod placement;
 mod policies;
 #[cfg(feature = "trace")]
 mod recording;
@@ -61,6 +66,8 @@ pub use self::hooks::{Options, TaskHook};
 use self::idle::Idle;
 use self::inbox::Inbox;
 pub(crate) use self::lease::Lease;
+pub(crate) use self::migration::Side;
+use self::placement::Claims;
 pub(crate) use self::policies::Policies;
 pub use self::policies::Runnable;
 #[cfg(feature = "trace")]
@@ -106,8 +113,10 @@ pub(crate) struct Workers {
     preemption_failure: OnceLock<&'static str>,
     /// The number of listed tasks that only stand for a `block_on` or a blocking job.
     proxies: atomic::AtomicUsize,
-    /// The number of threads that stand by, stand in, or are in a poll that they began so.
-    stand_ins: atomic::AtomicUsize,
+    claims: Claims,
+    has_met_long_poll: atomic::AtomicBool,
+    /// The sum of the workers' long backlogs.
+    long_backlog: atomic::AtomicUsize,
     stall_reports: StallReports,
     tidying: Tidying,
     closing: AtomicBool,
@@ -126,8 +135,10 @@ struct Worker {
     signal: Arc<Signal>,
     /// Whether a detached poll has returned, or has entered or left `block_in_place`.
     has_news: AtomicBool,
-    /// What the worker's own thread waits on, to have it back.
-    homecoming: Signal,
+    /// Hints for peers: the tasks that wait for a thread beside the front, and whether no poll
+    /// counts there.
+    long_backlog: atomic::AtomicUsize,
+    is_back_free: atomic::AtomicBool,
     parks_and_unparks: atomic::AtomicU64,
     stalls: atomic::AtomicU64,
 }
@@ -168,7 +179,8 @@ impl Workers {
                 timers: Arc::new(Timers::new(Arc::clone(&clock), move || told.tell(index))),
                 signal: idle.signal(index),
                 has_news: AtomicBool::new(false),
-                homecoming: Signal::new(None),
+                long_backlog: 0.into(),
+                is_back_free: true.into(),
                 parks_and_unparks: 0.into(),
                 stalls: 0.into(),
             })
@@ -185,17 +197,20 @@ impl Workers {
                 settings,
                 most_blocking,
                 config.keep_alive,
+                config.multi_thread,
             )),
             cancels: CancelQueue::new(),
-            watchdog: WatchdogBell::new(config.stall_threshold),
+            watchdog: WatchdogBell::new(Arc::clone(&clock), config.workers, config.stall_threshold),
             round: config.round.into(),
             idle,
             driver_turn: CachePadded::new(Mutex::new(0)),
-            detached: DetachedPolls::new(),
+            detached: DetachedPolls::new(config.workers),
             pulses: Arc::new(Pulses::new(Arc::clone(&clock), config.workers)),
             preemption_failure: OnceLock::new(),
             proxies: 0.into(),
-            stand_ins: 0.into(),
+            claims: Claims::default(),
+            has_met_long_poll: false.into(),
+            long_backlog: 0.into(),
             stall_reports: StallReports::default(),
             tidying: Tidying::new(),
             closing: AtomicBool::new(false),
@@ -215,10 +230,13 @@ impl Workers {
         self.closing.load(Acquire)
     }
 
+    /// Whether a governed poll can be stopped.
     fn preempts(&self) -> bool {
-        self.config.preemption != Preemption::Off
-            && self.config.max_spare_threads > 0
-            && self.preemption_failure().is_none()
+        self.config.spares_the_worker() && self.preemption_failure().is_none()
+    }
+
+    fn has_long_backlog(&self) -> bool {
+        self.long_backlog.load(Relaxed) > 0
     }
 
     /// Why preemption has been given up, if it has.
@@ -233,7 +251,9 @@ impl Workers {
     pub(crate) fn set_round(&self, round: Nanos) {
         self.round.store(round, Relaxed);
         for worker in &self.all {
-            worker.lock().scheduler.set_target(self.round());
+            let mut state = worker.lock();
+            state.scheduler.set_target(self.round());
+            (state.back.iter_mut()).for_each(|back| back.scheduler.set_target(self.round()));
         }
     }
 

@@ -3,29 +3,25 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use flyball_control::scheduler::Accounted;
-use flyball_control::tuning::SLICE;
-use flyball_control::{Nanos, nanos};
+use flyball_control::{Nanos, Round};
 
 use super::Lease;
 use super::batch::Batch;
 use super::idle::TIMER_HORIZON;
-use super::state::{Running, State};
+use super::placement::Regime;
+use super::state::{Finding, Running, State};
 use crate::raw::{Loan, Runnable, contain_panic};
 use crate::sys::sync::SpinGuard;
 
 /// A task whose last poll took this long is expected to keep its worker longer than it takes to
 /// wake another.
-pub(super) const LONG_POLL: Nanos = 50_000;
+pub(super) const WORTH_A_WAKE: Nanos = 50_000;
 
 impl Lease {
-    /// A poll of this length is priced by its CPU time, and may be a stall.
-    pub(super) fn long_poll(&self) -> Nanos {
-        SLICE.min(nanos(self.workers.config.stall_threshold))
-    }
-
     /// Takes the next task, and gets ready to poll it.
     #[inline(never)]
     pub(super) fn pick(&self, mut state: SpinGuard<'_, State>) -> Result<Loan, Batch> {
+        state.release_unsure();
         let picked = state.scheduler.pick(self.now.get());
         self.prepare_poll(state, picked)
     }
@@ -34,38 +30,42 @@ impl Lease {
     pub(super) fn prepare_poll(
         &self,
         mut state: SpinGuard<'_, State>,
-        mut picked: Option<Runnable>,
+        picked: Option<Runnable>,
     ) -> Result<Loan, Batch> {
-        let is_filling = self.workers.detached.is_filling(&self.workers.config);
-        if let Some(task) = picked.take_if(|_| is_filling) {
-            let kept = state.defer_if_crowded(&self.workers, task, self.now.get());
-            picked = Some(kept.ok_or(Batch::Paused)?);
-        }
-        let backlog = state.scheduler.backlog();
-        self.worker.backlog.store(backlog, Relaxed);
-        let displaced = match state.loose {
-            Some(_) => state.give_way(picked.as_ref(), self.now.get()),
+        let (workers, since) = (&self.workers, self.now.get());
+        let placed = match picked {
+            Some(task) => Some(state.place(workers, task, since).ok_or(Batch::Paused)?),
             None => None,
         };
-        let Some(mut task) = picked else {
-            drop(state);
+        (self.worker.backlog).store(state.scheduler.backlog(), Relaxed);
+        let displaced = match state.unstopped {
+            Some(_) => state.give_way(placed.as_ref().map(|it| &it.0), since),
+            None => None,
+        };
+        let Some((mut task, is_expected_long)) = placed else {
+            self.unlock(state);
             self.suspend(displaced);
             return Err(Batch::Empty);
         };
-        let (since, timer) = (self.now.get(), self.worker.timers.not_before());
-        let expects_long_poll = task.account().last_poll() >= LONG_POLL as f32;
+        let timer = self.worker.timers.not_before();
+        let expects_long_poll =
+            is_expected_long || task.account().last_poll() >= WORTH_A_WAKE as f32;
         self.expects_long_poll.set(expects_long_poll);
         self.slot_end.set(None);
         self.is_eventful.set(false);
         self.group.set(task.info().group());
         let picked = match task.lend() {
             Ok((task, loan)) => {
-                if !expects_long_poll && !is_filling && state.is_plain() {
-                    let longest = since + LONG_POLL.min(self.long_poll());
+                let needs_care = state.follows(&task) || state.is_crowded(workers);
+                if !expects_long_poll && !needs_care && state.is_plain() {
+                    let longest = since + WORTH_A_WAKE.min(self.priced_from);
                     let until = longest.min(timer).min(self.next_turn.get());
                     state.scheduler.begin_stretch(&task, since, until);
                 }
                 state.running = Some(Running::new(task, since));
+                if is_expected_long {
+                    self.expect_long_poll(&mut state);
+                }
                 Ok(loan)
             }
             Err(task) => {
@@ -73,25 +73,47 @@ impl Lease {
                 Err(Batch::Detached)
             }
         };
-        if state.scheduler.has_round() {
-            self.report_round(state);
-        } else {
-            drop(state);
-        }
+        self.unlock(state);
         self.suspend(displaced);
         if expects_long_poll || timer < since + TIMER_HORIZON {
-            self.workers.cover(self.index, expects_long_poll, since);
+            workers.cover(self.index, expects_long_poll, since);
         }
         picked
     }
 
+    /// A governed poll that will be long loses the worker at once, if light work may want that.
     #[cold]
-    fn report_round(&self, mut state: SpinGuard<'_, State>) {
+    fn expect_long_poll(&self, state: &mut State) {
+        let (workers, now) = (&self.workers, self.now.get());
+        let is_sliced = state.regime(workers, self.group.get(), now) == Regime::Sliced;
+        let is_due = is_sliced && state.crew.expects_light(now) && !workers.clock.is_paused();
+        let running = state.running.as_mut().expect("the poll is about to begin");
+        running.is_expected_long = true;
+        if is_due {
+            state.finding = running.mark_overdue(Finding::SLICED);
+            state.is_staffing_due = true;
+        }
+    }
+
+    #[inline]
+    fn unlock(&self, state: SpinGuard<'_, State>) {
+        if state.is_staffing_due || state.scheduler.has_round() {
+            self.unlock_and_tell(state);
+        }
+    }
+
+    #[inline(never)]
+    fn unlock_and_tell(&self, mut state: SpinGuard<'_, State>) {
         let round = state.scheduler.take_round();
-        state.counters.last_round = round;
-        #[cfg(feature = "trace")]
-        state.trace_round(self.now.get());
-        drop(state);
+        state.note_round(round, self.now.get());
+        match state.is_staffing_due {
+            true => self.workers.staff(state),
+            false => drop(state),
+        }
+        self.report_round(round);
+    }
+
+    pub(super) fn report_round(&self, round: Option<Round>) {
         if let (Some(hook), Some(round)) = (&self.workers.config.on_round, round) {
             contain_panic(|| hook(self.index, &round));
         }

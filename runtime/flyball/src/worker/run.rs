@@ -7,6 +7,8 @@ use flyball_control::{Nanos, nanos};
 
 use super::Lease;
 use super::batch::{Batch, Tasks};
+use super::decisions::LONG_POLL;
+use super::holder::BASELINE_INTERVAL;
 use super::lease::Activity;
 use crate::raw::Loan;
 use crate::sys::poll_thread::Standing;
@@ -29,7 +31,7 @@ impl Lease {
             self.maintain(false);
             match self.poll_batch(&mut Tasks) {
                 Batch::Paused => {}
-                Batch::Empty if self.hand_back_if_asked() => return,
+                Batch::Empty if self.hand_back_if_due() => return,
                 Batch::Empty => self.rest(),
                 Batch::Detached => self.oversee(),
                 Batch::Lost => return,
@@ -107,43 +109,68 @@ impl Lease {
         if raised && workers.is_closing() {
             return Err(Batch::Lost);
         }
-        let mut state = self.lock().ok_or(Batch::Lost)?;
         let now = self.now.get();
+        let baseline = (now >= self.next_baseline.get()).then(|| self.thread.read(now));
+        let mut state = self.lock().ok_or(Batch::Lost)?;
         if raised {
             workers.open_inbox(&mut state, now);
             if worker.has_news.load(Relaxed) && worker.has_news.swap(false, Acquire) {
-                state.absent.tend_soon();
+                state.next_tending = 0;
             }
         }
-        if state.watch.may_go_home(now) {
+        if state.may_go_home(workers, now) {
             self.hand_back(state);
             return Err(Batch::Lost);
         }
-        state.tend_absent_if_due(workers, now);
         state.review_if_due(workers, now);
-        state.watch.keep_baseline(self.parked_time.take(), now);
-        let patience = state.patience(workers, now);
-        let is_alert = patience.is_some();
-        if is_alert && state.watch.lacks_standby(workers, true) && state.scheduler.runnable() > 0 {
+        if now >= state.next_tending {
             drop(state);
-            self.wait_for_standby();
-            return Err(Batch::Paused);
+            self.tend();
+            state = self.lock().ok_or(Batch::Lost)?;
         }
+        let holder = state.holder.as_mut().expect("this thread holds the worker");
+        holder.baseline.wall += self.parked_time.take();
+        if let Some(baseline) = baseline {
+            holder.baseline = baseline;
+            self.next_baseline.set(now + BASELINE_INTERVAL);
+        }
+        let (is_wary, has_company) = (state.crew.is_wary(now), state.crew.has_company(now));
+        let has_company = has_company && workers.config.spares_the_worker();
 
         // The first task is not charged for all that.
         self.now.set(self.read_clock());
-        let loan = self.pick(state)?;
+        let picked = self.pick(state);
+        self.thread.set_standing(match has_company {
+            true => Standing::Prompt,
+            false => Standing::Ordinary,
+        });
+        let loan = picked?;
         self.last_batch.set(now);
         if worker.backlog.load(Relaxed) > 0 || self.was_asked.take() && self.sees_waiting_work() {
             workers.idle.wake_one();
         }
-        if let Some(patience) = patience {
-            self.thread.set_standing(Standing::Prompt);
-            self.call_standby(patience, |_| {});
-            self.thread.note_sleeps();
-        } else {
-            self.thread.set_standing(Standing::Ordinary);
+        if is_wary && !workers.clock.is_paused() {
+            self.watch_batch(now);
         }
         Ok(loan)
+    }
+
+    /// Has the watchdog look when a poll of the batch that begins at `now` would have become long.
+    #[cold]
+    fn watch_batch(&self, now: Nanos) {
+        // A busy worker moves the look on only when it comes near, since that is a system call.
+        if (self.wanted_look.get()).is_none_or(|look| look < now + LONG_POLL / 2) {
+            self.want_look(Some(now + TURN_INTERVAL + LONG_POLL));
+        }
+        if self.workers.claims.has_deadlines(now) {
+            self.thread.note_sleeps();
+        }
+    }
+
+    #[inline]
+    pub(super) fn want_look(&self, time: Option<Nanos>) {
+        if time != self.wanted_look.get() && self.workers.watchdog.want_look(self.index, time) {
+            self.wanted_look.set(time);
+        }
     }
 }

@@ -1,172 +1,108 @@
-//! How a worker schedules and charges detached polls, slice by slice.
+//! How a worker schedules and charges governed polls, slice by slice.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 
-use flyball_control::scheduler::{Accounted, Entry, Outcome, Task};
-use flyball_control::tuning::{LONG_POLL, MAX_BALANCE, SLICE};
+use flyball_control::scheduler::{Outcome, Task};
+use flyball_control::tuning::{MAX_BALANCE, SLICE};
 use flyball_control::{Nanos, Pace, Process, nanos};
 
-use super::batch::outcome;
-use super::detached::{Detached, Place, Record, Times};
+use super::decisions::LONG_POLL;
+use super::detached::{Detached, Place, Record};
 use super::inbox::Reason;
+use super::placement::Regime;
 use super::state::State;
 use super::upkeep::LONGEST_HOLD;
 use super::{Lease, Workers};
-use crate::raw::{Runnable, review};
-use crate::sys::poll_thread::{Standing, Wait};
-use crate::sys::sync::SpinGuard;
+use crate::raw::Runnable;
+use crate::sys::poll_thread::{Standing, Times, Wait};
 
-/// While a poll waits for another thread, suspended polls may run for at most this long, since
-/// one of them may hold its lock. A longer wait is more likely for a channel.
-const LONGEST_LOAN: Nanos = 20_000_000;
-
-/// An absent poll is looked at after this long, and then at this fraction of its age.
-const FIRST_TENDING: Nanos = 1_000_000;
-const TENDINGS_PER_AGE: Nanos = 8;
-
-/// A poll whose slice has ended, and whose thread runs on. For a few light polls, stopping it
-/// would cost more than it saves.
-pub(super) struct Loose {
-    pub(super) poll: Arc<Detached>,
+/// A poll whose slice has ended, and whose thread has not been stopped yet. For a few light polls,
+/// that would cost more than it saves.
+pub(super) struct Unstopped {
+    poll: Arc<Detached>,
     since: Nanos,
     has_given_way: bool,
-}
-
-/// The tasks that are outside the scheduler, most since their polls go on there.
-#[derive(Default)]
-pub(super) struct Absent {
-    polls: Vec<(Runnable, Arc<Detached>)>,
-    /// Those that wait for their group to have fewer suspended polls.
-    deferred: VecDeque<Runnable>,
-    next_tending: Option<Nanos>,
-}
-
-impl Absent {
-    pub(super) fn next_tending(&self) -> Nanos {
-        self.next_tending.unwrap_or(Nanos::MAX)
-    }
-
-    pub(super) fn tend_soon(&mut self) {
-        self.next_tending = Some(0);
-    }
-
-    pub(super) fn take_all(&mut self) -> impl Iterator<Item = Runnable> {
-        (self.polls.drain(..).map(|(task, _)| task)).chain(self.deferred.drain(..))
-    }
-
-    fn push(
-        &mut self,
-        task: Runnable,
-        poll: &Arc<Detached>,
-        record: &Record,
-        workers: &Workers,
-        now: Nanos,
-    ) {
-        self.polls.push((task, Arc::clone(poll)));
-        // With its clocks frozen, or on a virtual one, there is nothing to find without news.
-        if let (Place::Absent(since), None, false) =
-            (record.place, record.frozen, workers.clock.is_paused())
-        {
-            let delay =
-                (now.saturating_sub(since) / TENDINGS_PER_AGE).clamp(FIRST_TENDING, LONGEST_HOLD);
-            self.next_tending = Some(self.next_tending().min(now + delay));
-        }
-    }
 }
 
 impl Lease {
     /// Lets the detached poll that has been picked run for a slice, and watches for other work.
     pub(super) fn oversee(&self) {
         let (workers, start) = (&self.workers, self.now.get());
+        let of_pick = |(task, _): &(Runnable, _)| workers.detached.of_task(task);
+        let Some(poll) = self.lock().and_then(|it| it.overseen.as_ref().map(of_pick)) else {
+            return;
+        };
+        let reading = poll.thread.read(start);
         let Some(mut state) = self.lock() else { return };
-        let (mut task, _) = state.overseen.take().expect("the pick is detached");
-        let poll = workers.detached.of_task(&task);
-        if state.resume(&mut task, &poll, start) {
+        let (mut task, _) = state.overseen.take().expect("only the holder ends a slice");
+        let regime = state.regime(workers, task.info().group(), start);
+        let end = state.resume(&mut task, &poll, reading).then(|| {
             let end = state.scheduler.slice_end(&mut task, start);
-            let end = end
-                .min(state.next_attention(start))
-                .min(start + LONGEST_HOLD);
-            state.overseen = Some((task, start));
-            state.watch.keep_ticking(workers, start);
-            drop(state);
-            if workers.clock.is_paused() {
+            (end.min(state.next_attention(start))).min(start + LONGEST_HOLD)
+        });
+        state.overseen = Some((task, start));
+        state.crew.note_long(start);
+        drop(state);
+        match end {
+            Some(end) if workers.clock.is_paused() => {
                 let end = end.min(self.worker.timers.not_before());
                 poll.thread.simulated.run_until(end.max(start + 1));
-            } else {
+            }
+            Some(end) => {
                 self.thread.set_standing(Standing::Prompt);
-                poll.thread.set_standing(Standing::Patient);
                 poll.thread.resume();
                 self.wait_until(end);
                 workers.watchdog.note_activity();
             }
-            let Some(relocked) = self.lock() else { return };
-            state = relocked;
-            (task, _) = state.overseen.take().expect("only the holder ends a slice");
+            None => {}
         }
-        self.end_slice(state, task, &poll);
+        self.end_slice(&poll, regime);
     }
 
-    /// Charges the running pick, whose poll is detached, and finds the task its next place.
-    pub(super) fn end_slice(
-        &self,
-        mut state: SpinGuard<'_, State>,
-        mut task: Runnable,
-        poll: &Arc<Detached>,
-    ) {
+    /// Charges the pick that is overseen, and finds the task its next place.
+    pub(super) fn end_slice(&self, poll: &Arc<Detached>, regime: Regime) {
         let (workers, now) = (&self.workers, self.synchronise());
-        let eviction = state
-            .eviction
-            .take()
-            .filter(|&(id, _)| id == task.info().id);
-        let mut record = poll.lock();
-        let slice = poll.measure(&mut record, now);
-        let can_stop = record.frozen.is_none() && workers.preempts();
-        let wait = if can_stop {
-            find_wait(poll, &mut record, slice)
-        } else {
-            Wait::Other
+        let reading = poll.thread.read(now);
+        let is_frozen = poll.lock().frozen.is_some();
+        let wait = match regime == Regime::Sliced && !is_frozen && workers.prepare(&poll.thread) {
+            true => find_wait(poll, reading),
+            false => Wait::Other,
         };
 
-        if wait != Wait::Core && record.returned.is_none() {
-            record.add(slice.wall);
-            record.place = Place::Absent(now.saturating_sub(slice.wall));
-            let used = state.price(workers, slice.cpu, slice.wall);
-            let task = state.scheduler.complete(task, used, Outcome::Relieved, now);
-            let task = task.expect("a relieved task leaves the scheduler");
-            state.absent.push(task, poll, &record, workers, now);
+        let Some(mut state) = self.lock() else { return };
+        let (mut task, _) = state.overseen.take().expect("only the holder ends a slice");
+        let eviction = state.eviction.take().filter(|it| it.0 == task.info().id);
+        if wait != Wait::Core && !poll.has_returned() {
+            state.set_aside(workers, task, poll, reading, wait);
+            drop(state);
             if wait == Wait::Thread {
-                if workers.detached.any_queued() {
-                    state.watch.alertness.note_lock_wait(now);
-                }
-                record.lock_wait = Some(workers.pulses.note_lock_wait());
                 workers.detached.rouse_all();
             }
             return;
         }
 
+        let mut record = poll.lock();
+        let slice = record.measure(reading);
         record.add(slice.cpu.max(slice.wall));
-        state.watch.note_computation(slice.cpu, record.ran, now);
         if let Some(outcome) = state.end_poll(workers, &mut task, poll, &mut record, now) {
             if let Some(task) = state.scheduler.complete(task, slice.cpu, outcome, now) {
                 state.settle(task, outcome, now);
             }
             return;
         }
+        if record.cpu >= LONG_POLL && !std::mem::replace(&mut record.has_taught, true) {
+            state.teach_site(&task, true);
+        }
         record.place = Place::Queued;
         state.record_piece(&mut task, std::mem::take(&mut record.uncounted), true, now);
         drop(record);
-        let loose = Loose {
+        let unstopped = Unstopped {
             poll: Arc::clone(poll),
             since: now,
             has_given_way: false,
         };
-        let displaced = state.loose.replace(loose).map(|earlier| earlier.poll);
-        let outcome = if eviction.is_some() {
-            Outcome::Relieved
-        } else {
-            Outcome::Preempted
-        };
+        let displaced = state.unstopped.replace(unstopped).map(|it| it.poll);
+        let outcome = eviction.map_or(Outcome::Preempted, |_| Outcome::Relieved);
         let evicted = state.scheduler.complete(task, slice.cpu, outcome, now);
         drop(state);
         self.suspend(displaced);
@@ -189,17 +125,20 @@ impl Lease {
 }
 
 /// Asks the kernel what a poll waits for, once it has left a slice's worth of its time unused.
-fn find_wait(poll: &Detached, record: &mut Record, slice: Times) -> Wait {
-    record.unused = if 2 * slice.cpu < slice.wall {
-        record.unused + slice.wall
-    } else {
-        0
+fn find_wait(poll: &Detached, reading: Times) -> Wait {
+    let is_suspect = |record: &mut Record| {
+        let Times { cpu, wall } = record.peek(reading);
+        let unused = std::mem::take(&mut record.unused) + wall;
+        if 2 * cpu < wall && unused < SLICE {
+            record.unused = unused;
+        }
+        2 * cpu < wall && unused >= SLICE
     };
-    if record.unused < SLICE {
-        return Wait::Core;
+    let is_suspect = is_suspect(&mut poll.lock());
+    match is_suspect {
+        true => poll.thread.waits_for(),
+        false => Wait::Core,
     }
-    record.unused = 0;
-    poll.thread.waits_for()
 }
 
 impl State {
@@ -218,8 +157,15 @@ impl State {
         cpu + off_cpu
     }
 
-    /// Returns the loose poll to be stopped, unless `next` is that poll, or is light and has not
-    /// kept it waiting long.
+    pub(super) fn count_preemption(&mut self, group: u32) {
+        self.counters.preemptions += 1;
+        if let Some(queue) = self.scheduler.group(group as usize) {
+            queue.totals.preemptions += 1;
+        }
+    }
+
+    /// Returns the unstopped poll to be stopped, unless `next` is that poll, or is light and has
+    /// not kept it waiting long.
     #[cold]
     pub(super) fn give_way(
         &mut self,
@@ -227,144 +173,35 @@ impl State {
         now: Nanos,
     ) -> Option<Arc<Detached>> {
         let is_another =
-            |loose: &Loose| next.is_none_or(|it| it.info().id != loose.poll.task.info().id);
-        let mut loose = self.loose.take().filter(is_another)?;
-        if !std::mem::replace(&mut loose.has_given_way, true) {
-            self.counters.preemptions += 1;
-            if let Some(queue) = self
-                .scheduler
-                .group(loose.poll.task.info().group() as usize)
-            {
-                queue.totals.preemptions += 1;
-            }
+            |it: &Unstopped| next.is_none_or(|next| next.info().id != it.poll.task.info().id);
+        let mut unstopped = self.unstopped.take().filter(is_another)?;
+        if !std::mem::replace(&mut unstopped.has_given_way, true) {
+            self.count_preemption(unstopped.poll.task.info().group());
         }
         let is_light = |task: &Runnable| {
             task.pace() != Pace::Long && !task.is_periodic() && !task.is_detached()
         };
-        if next.is_some_and(is_light) && now < loose.since + SLICE {
-            self.loose = Some(loose);
+        if next.is_some_and(is_light) && now < unstopped.since + SLICE {
+            self.unstopped = Some(unstopped);
             return None;
         }
-        Some(loose.poll)
-    }
-
-    /// Sets the pick aside if it may be long and its group is using up the threads, which would
-    /// leave none to preempt another's polls. Otherwise gives it back.
-    #[cold]
-    pub(super) fn defer_if_crowded(
-        &mut self,
-        workers: &Workers,
-        mut task: Runnable,
-        now: Nanos,
-    ) -> Option<Runnable> {
-        let may_be_long = task.times().polls() == 0 || task.account().last_poll() > LONG_POLL;
-        let is_exempt = task.is_detached() || task.is_ending() || task.is_periodic();
-        if is_exempt
-            || !may_be_long
-            || !workers
-                .detached
-                .is_crowded_by(task.info().group(), &workers.config)
-        {
-            return Some(task);
-        }
-        self.scheduler.abandon(now);
-        self.absent.deferred.push_back(task);
-        self.absent.next_tending = Some(self.absent.next_tending().min(now + LONGEST_HOLD));
-        None
+        Some(unstopped.poll)
     }
 
     /// Begins a slice, and returns whether there is anything to wait for.
-    fn resume(&mut self, task: &mut Runnable, poll: &Detached, now: Nanos) -> bool {
+    fn resume(&mut self, task: &mut Runnable, poll: &Detached, reading: Times) -> bool {
         let mut record = poll.lock();
         debug_assert_eq!(record.place, Place::Queued);
         (record.place, record.worker) = (Place::Overseen, self.index);
-        let meanwhile = poll.peek(&record, now);
-        record.seen.wall += meanwhile.wall;
+        let meanwhile = record.peek(reading);
         // It has run on before it stopped, or has borrowed time. A little goes with the slice.
         if meanwhile.cpu >= SLICE {
-            record.seen.cpu += meanwhile.cpu;
+            record.measure(reading);
             record.add(meanwhile.cpu);
-            (self.scheduler).charge_absent(task, meanwhile.cpu, Outcome::Relieved, now);
+            (self.scheduler).charge_absent(task, meanwhile.cpu, Outcome::Relieved, reading.wall);
+        } else {
+            record.seen.wall += meanwhile.wall;
         }
         record.frozen.is_none()
-    }
-
-    /// Takes the receipt of a poll that has returned, and counts the poll.
-    fn end_poll(
-        &mut self,
-        workers: &Workers,
-        task: &mut Runnable,
-        poll: &Arc<Detached>,
-        record: &mut Record,
-        now: Nanos,
-    ) -> Option<Outcome> {
-        let (receipt, interrupted) = record.returned.take()?;
-        workers.detached.remove(poll);
-        if let Some(deferred) = self.absent.deferred.pop_front() {
-            self.scheduler.push(deferred, Entry::Moved, now);
-        }
-        if task.is_misplaced() {
-            self.follow_rules_again();
-        }
-        if poll.task.is_cancelled() {
-            // The review that the abort asked for could do nothing during the poll.
-            review::request();
-        }
-        self.record_piece(task, record.uncounted, false, now);
-        self.record_poll(task, record.ran);
-        Some(outcome(task.take_back(receipt), interrupted))
-    }
-
-    #[inline]
-    pub(super) fn tend_absent_if_due(&mut self, workers: &Workers, now: Nanos) {
-        if self
-            .absent
-            .next_tending
-            .take_if(|due| now >= *due)
-            .is_some()
-        {
-            for (task, poll) in std::mem::take(&mut self.absent.polls) {
-                self.tend(workers, task, &poll, now);
-            }
-            for task in std::mem::take(&mut self.absent.deferred) {
-                self.scheduler.push(task, Entry::Woken, now);
-            }
-        }
-    }
-
-    /// Charges an absent poll for its CPU time. Ends it if it has returned, and takes it back into
-    /// the scheduler if it is computing.
-    #[cold]
-    fn tend(&mut self, workers: &Workers, mut task: Runnable, poll: &Arc<Detached>, now: Nanos) {
-        let mut record = poll.lock();
-        let Times { cpu, wall } = poll.measure(&mut record, now);
-        record.add(wall);
-        if let Some(outcome) = self.end_poll(workers, &mut task, poll, &mut record, now) {
-            self.scheduler.charge_absent(&mut task, cpu, outcome, now);
-            return match outcome {
-                // Like sleep, its absence banks no credit.
-                Outcome::Yielded | Outcome::Interrupted => {
-                    self.scheduler.push(task, Entry::Woken, now)
-                }
-                _ => self.settle(task, outcome, now),
-            };
-        }
-        if cpu > 0 {
-            (self.scheduler).charge_absent(&mut task, cpu, Outcome::Relieved, now);
-        }
-        if cpu > 0 || matches!(record.place, Place::Absent(since) if now > since + LONGEST_LOAN) {
-            record.lock_wait = None;
-        }
-        if cpu >= SLICE
-            && record.frozen.is_none()
-            && !workers.clock.is_paused()
-            && workers.prepare(&poll.thread)
-        {
-            record.place = Place::Queued;
-            poll.suspend(&record, workers);
-            self.scheduler.push(task, Entry::Woken, now);
-        } else {
-            self.absent.push(task, poll, &record, workers, now);
-        }
     }
 }

@@ -1,15 +1,19 @@
 //! The part of a worker that is behind its lock: the run queue, the list of its tasks, and the
 //! poll under way.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
-use flyball_control::Nanos;
 use flyball_control::scheduler::{self, Accounted, Entry, Group, Outcome, Relay, Scheduler, Task};
+use flyball_control::{Nanos, Round};
 
 use super::counters::Counters;
-use super::hand_over::Watch;
-use super::policies::Queue;
-use super::slices::{Absent, Loose};
+use super::decisions::{Crew, Forecasts};
+use super::detached::Absent;
+use super::hand_over::Standbys;
+use super::holder::Holder;
+use super::policies::{Policies, Queue};
+use super::slices::Unstopped;
 use super::{Config, Preemption, Workers};
 use crate::group::gate::Gate;
 use crate::group::{GroupSettings, GroupState, GroupTotals};
@@ -21,9 +25,18 @@ use crate::sys::table::Table;
 /// tidies up, and each time their number doubles.
 pub(super) const KEPT_QUEUES: usize = 16;
 
+pub(super) type WorkerScheduler = Scheduler<Runnable, Queue, GroupQueue>;
+
 pub(super) struct State {
     pub(super) index: usize,
-    pub(super) scheduler: Scheduler<Runnable, Queue, GroupQueue>,
+    /// The front's queue, which every task enters.
+    pub(super) scheduler: WorkerScheduler,
+    /// The queue of long polls, once there has been one.
+    pub(super) back: Option<Box<BackQueue>>,
+    /// Tasks whose next poll may be long, and that wait for the crew to have room for that.
+    pub(super) unsure: VecDeque<Runnable>,
+    /// Governed tasks that wait for fewer polls to be under way.
+    pub(super) deferred: VecDeque<Runnable>,
     /// The live tasks that were spawned here, wherever they run now.
     pub(super) registry: Table<TaskRef>,
     /// Tasks that ended here but are in another worker's registry. They are struck off in
@@ -34,9 +47,19 @@ pub(super) struct State {
     pub(super) overseen: Option<(Runnable, Nanos)>,
     /// The worker that the pick should move to when its poll or slice ends.
     pub(super) eviction: Option<(Id, usize)>,
-    pub(super) loose: Option<Loose>,
-    pub(super) absent: Absent,
-    pub(super) watch: Watch,
+    pub(super) unstopped: Option<Unstopped>,
+    pub(super) crew: Crew<Absent>,
+    pub(super) forecasts: Forecasts,
+    pub(super) holder: Option<Holder>,
+    pub(super) standbys: Standbys,
+    /// Whether there may be a duty for which no thread has been called.
+    pub(super) is_staffing_due: bool,
+    /// Why the running poll is overdue, if it is.
+    pub(super) finding: Finding,
+    /// When the last poll that has met a checkpoint began, and how long it may then run.
+    pub(super) slot: (Nanos, Nanos),
+    /// When the front next sees to absent polls and deferred tasks.
+    pub(super) next_tending: Nanos,
     /// The requests for a review that have been met, and when the next one may be.
     pub(super) reviewed: u64,
     pub(super) next_review: Nanos,
@@ -53,6 +76,27 @@ pub(super) struct State {
     next_sweep: usize,
 }
 
+pub(super) struct BackQueue {
+    pub(super) scheduler: WorkerScheduler,
+    pub(super) eviction: Option<(Id, usize)>,
+}
+
+/// What is known of a poll that should lose the worker.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Finding {
+    pub(super) cpu: Nanos,
+    pub(super) is_computing: bool,
+    pub(super) will_be_sliced: bool,
+}
+
+impl Finding {
+    pub(super) const SLICED: Self = Self {
+        cpu: 0,
+        is_computing: true,
+        will_be_sliced: true,
+    };
+}
+
 /// The poll that the worker's holder is in.
 pub(super) struct Running {
     pub(super) task: Lent,
@@ -61,6 +105,7 @@ pub(super) struct Running {
     /// Whether it should lose the worker now, and whether it has been reported as a stall.
     pub(super) is_overdue: bool,
     pub(super) is_reported: bool,
+    pub(super) is_expected_long: bool,
 }
 
 impl Running {
@@ -72,7 +117,13 @@ impl Running {
             blocking_since: None,
             is_overdue: false,
             is_reported: false,
+            is_expected_long: false,
         }
+    }
+
+    pub(super) fn mark_overdue(&mut self, finding: Finding) -> Finding {
+        self.is_overdue = true;
+        finding
     }
 }
 
@@ -92,17 +143,19 @@ pub(super) struct GroupQueue {
     pub(super) totals: GroupTotals,
     /// Made by the first call of `admit`.
     pub(super) gate: Option<Box<Gate>>,
+    /// No limit holds a task back there, since a group that is given one goes to the front.
+    is_back: bool,
+}
+
+/// `name` tells its rounds from those of every other.
+pub(super) fn new_scheduler(name: usize, round: Nanos, policies: &Policies) -> WorkerScheduler {
+    Scheduler::new(name, round, policies.psc(), policies.cascade.clone())
 }
 
 impl State {
     pub(super) fn new(index: usize, config: &Config) -> Self {
         let policies = &config.policies;
-        let mut scheduler = Scheduler::new(
-            index,
-            config.round,
-            policies.psc(),
-            policies.cascade.clone(),
-        );
+        let mut scheduler = new_scheduler(index, config.round, policies);
         if config.preemption != Preemption::Off {
             scheduler.allow_preemption();
         }
@@ -116,14 +169,23 @@ impl State {
         Self {
             index,
             scheduler,
+            back: None,
+            unsure: VecDeque::new(),
+            deferred: VecDeque::new(),
             registry: Table::default(),
             departed: Vec::new(),
             running: None,
             overseen: None,
             eviction: None,
-            loose: None,
-            absent: Absent::default(),
-            watch: Watch::default(),
+            unstopped: None,
+            crew: Crew::new(),
+            forecasts: Forecasts::default(),
+            holder: None,
+            standbys: Standbys::default(),
+            is_staffing_due: false,
+            finding: Finding::default(),
+            slot: (0, 0),
+            next_tending: Nanos::MAX,
             reviewed: review::requests(),
             next_review: 0,
             followed_edit: 0,
@@ -142,6 +204,25 @@ impl State {
     pub(super) fn current(&self) -> Option<(&Runnable, Nanos)> {
         let running = self.running.as_ref().map(|it| (&*it.task, it.since));
         running.or(self.overseen.as_ref().map(|(task, since)| (task, *since)))
+    }
+
+    pub(super) fn holder(&self) -> &Holder {
+        (self.holder.as_ref()).expect("a worker that polls has a holder")
+    }
+
+    /// How long the poll that began at `since` was let run by its checkpoints. That part of it does
+    /// not make it long.
+    pub(super) fn allowance(&self, since: Nanos) -> Nanos {
+        if self.slot.0 == since { self.slot.1 } else { 0 }
+    }
+
+    #[cfg_attr(not(feature = "trace"), expect(unused_variables))]
+    pub(super) fn note_round(&mut self, round: Option<Round>, now: Nanos) {
+        if round.is_some() {
+            self.counters.last_round = round;
+            #[cfg(feature = "trace")]
+            self.trace_round(now);
+        }
     }
 
     /// Lists a new task, and makes this worker its home. Without `group`, its group must be the
@@ -216,16 +297,25 @@ impl State {
             group,
             totals: GroupTotals::default(),
             gate: None,
+            is_back: false,
         };
-        let policies = &workers.config.policies;
-        let (psc, bcc, intervention) = (policies.psc(), policies.bcc(), policies.intervention());
-        (self.scheduler).open_lane(index as usize, queue, psc, bcc, intervention);
+        queue.open_in(
+            &mut self.scheduler,
+            index as usize,
+            &workers.config.policies,
+        );
         home
     }
 
     /// Closes the queues of groups that have no task here and no handle. A group keeps their
     /// counts, since it may have tasks elsewhere.
     pub(super) fn close_queues(&mut self, now: Nanos) {
+        // A lane at the back shares its home with the one in front, and is cheap to open again.
+        let retire = |lane: scheduler::LaneReport<'_, GroupQueue>| {
+            (lane.group.group.closed_queues.lock()).add(&lane.group.totals);
+            true
+        };
+        (self.back.iter_mut()).for_each(|back| _ = back.scheduler.close_lanes(retire, now));
         let retire = |lane: scheduler::LaneReport<'_, GroupQueue>| {
             let GroupQueue { home, group, .. } = lane.group;
             let is_gone = Arc::strong_count(home) == 1 && Arc::strong_count(&group.settings) == 1;
@@ -319,7 +409,7 @@ impl State {
         if self.recording.is_some() {
             return false;
         }
-        self.loose.is_none() && self.eviction.is_none()
+        self.unstopped.is_none() && self.eviction.is_none()
     }
 
     /// Ends a poll inside a stretch, and returns the next pick if the stretch goes on.
@@ -385,6 +475,21 @@ impl State {
 }
 
 impl GroupQueue {
+    pub(super) fn for_back(&self) -> Self {
+        Self {
+            home: Arc::clone(&self.home),
+            group: Arc::clone(&self.group),
+            totals: GroupTotals::default(),
+            gate: None,
+            is_back: true,
+        }
+    }
+
+    pub(super) fn open_in(self, scheduler: &mut WorkerScheduler, lane: usize, policies: &Policies) {
+        let (psc, bcc, intervention) = (policies.psc(), policies.bcc(), policies.intervention());
+        scheduler.open_lane(lane, self, psc, bcc, intervention);
+    }
+
     #[inline]
     pub(super) fn settings(&self) -> &Arc<GroupSettings> {
         &self.group.settings
@@ -409,11 +514,11 @@ impl scheduler::Group for GroupQueue {
 
     #[inline]
     fn limit(&self) -> Option<f64> {
-        self.settings().tightest_limit()
+        self.settings().tightest_limit().filter(|_| !self.is_back)
     }
 
     fn bill(&self, used: Nanos, now: Nanos) -> Option<Nanos> {
-        self.group.bill(used, now)
+        (!self.is_back).then(|| self.group.bill(used, now))?
     }
 
     #[inline]

@@ -79,9 +79,7 @@ impl Lease {
             Activity::Parked => self.end_park(),
             Activity::Maintaining => {}
         }
-        let mut state = self.lock()?;
-        state.watch.alertness.note_event(self.now.get());
-        Some(state)
+        self.lock()
     }
 
     #[cold]

@@ -5,10 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use flyball_control::{Nanos, Round};
 
-use super::Workers;
 use super::counters::FinishedSum;
 use super::detached::Place;
 use super::state::GroupQueue;
+use super::{Side, Workers};
 use crate::group::{GroupSettings, GroupTotals};
 use crate::raw::{Id, TaskRef};
 
@@ -83,7 +83,7 @@ impl Workers {
         }
         for poll in self.detached.all() {
             let record = poll.lock();
-            let unmeasured = poll.peek(&record, self.clock.now());
+            let unmeasured = record.peek(poll.thread.read(self.clock.now()));
             let is_queued = record.place == Place::Queued;
             polls.push(PollUnderWay {
                 task: poll.task.info().id,
@@ -114,7 +114,7 @@ impl Workers {
                 .as_ref()
                 .filter(|it| it.blocking_since.is_none());
             polls.extend(
-                running.map(|it| (state.watch.holder().clock, it.task.reference(), it.since)),
+                running.map(|it| (state.holder().thread.clock, it.task.reference(), it.since)),
             );
         }
         for poll in self.detached.all() {
@@ -155,10 +155,14 @@ impl Workers {
         &self,
         mut visit: impl FnMut((Arc<GroupSettings>, GroupTotals, f32)),
     ) {
-        for worker in &self.all {
+        // The front comes last, and so gives the budget.
+        let sides = |worker| [(worker, Side::Back), (worker, Side::Front)];
+        for (worker, side) in self.all.iter().flat_map(sides) {
             in_chunks(&mut visit, |start, chunk| {
-                let state = worker.lock();
-                let mut lanes = state.scheduler.lanes_from(start, self.clock.now());
+                let mut state = worker.lock();
+                let mut lanes = state
+                    .scheduler_of(side)?
+                    .lanes_from(start, self.clock.now());
                 for lane in lanes.by_ref().take(GROUPS_AT_A_TIME) {
                     chunk.push((
                         Arc::clone(lane.group.settings()),

@@ -140,6 +140,7 @@ impl Workers {
     }
 
     pub(crate) fn queue_depth(&self, worker: usize) -> usize {
-        self.all[worker].lock().scheduler.runnable()
+        let state = self.all[worker].lock();
+        state.scheduler.runnable() + state.back_backlog() + state.unsure.len()
     }
 }

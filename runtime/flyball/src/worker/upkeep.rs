@@ -31,7 +31,7 @@ impl State {
             false => self.next_review.max(now),
         };
         let release = (self.scheduler.next_release()).map_or(Nanos::MAX, |it| it.min(review));
-        release.min(self.absent.next_tending())
+        release.min(self.next_tending)
     }
 
     #[inline]
@@ -41,7 +41,12 @@ impl State {
             self.reviewed = requests;
             let start = workers.clock.now();
             self.follow_rules(workers, now);
+            self.recall(workers, now);
             self.scheduler.review(now);
+            if self.crew.polls().next().is_some() {
+                // One of them may be governed now.
+                self.next_tending = 0;
+            }
             workers.detached.hurry_aborted(now);
             let cost = workers.clock.now().saturating_sub(start);
             self.next_review = now + (REVIEW_SPACING * cost).min(LONGEST_REVIEW_PAUSE);
@@ -106,6 +111,9 @@ impl Workers {
         for worker in self.all.iter().filter(|_| was_wasteful) {
             let mut state = worker.lock();
             state.scheduler.shrink(Queue::shrink);
+            (state.back.iter_mut()).for_each(|back| back.scheduler.shrink(Queue::shrink));
+            state.unsure.shrink_to_fit();
+            state.deferred.shrink_to_fit();
             state.departed.shrink_to_fit();
             worker.inbox.lock().shrink();
         }

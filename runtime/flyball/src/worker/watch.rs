@@ -6,9 +6,25 @@ use std::sync::atomic::Ordering::Relaxed;
 use flyball_control::tuning::SLICE;
 use flyball_control::{Nanos, nanos};
 
-use super::alertness::ALERTING_POLL;
-use super::detached::Place;
+use super::decisions::{Front, LONG_POLL, Observation};
+use super::detached::{Detached, Place};
+use super::placement::Regime;
+use super::state::{Finding, State};
 use super::{Stall, Worker, Workers};
+use crate::raw::review;
+use crate::sys::poll_thread::{Standing, Wait};
+use crate::sys::sync::SpinGuard;
+
+/// A poll that has had less than one part in this many of a core may be blocked.
+const IDLE_BELOW: Nanos = 8;
+
+/// While a poll waits for another thread, suspended polls may run for at most this long, since
+/// one of them may hold its lock. A longer wait is more likely for a channel.
+const LONGEST_LOAN: Nanos = 20_000_000;
+
+/// The kernel may leave a thread that wakes behind one that computes, and reconsiders only at its
+/// next tick or wake. So the watchdog wakes this often while a deadline may be waiting for that.
+const PROD: Nanos = 4 * SLICE;
 
 impl Workers {
     /// Whether every worker is parked, and the watchdog has nothing else to see to.
@@ -21,35 +37,64 @@ impl Workers {
         mut parked: impl Iterator<Item = &'a Worker>,
     ) -> bool {
         parked.all(|worker| worker.signal.is_parked())
-            && (self.detached.all().iter()).all(|poll| poll.is_announced.load(Relaxed))
+            && !self.has_long_backlog()
+            && self.detached.are_all_announced()
             && !self.threads.is_short()
     }
 
-    /// Has long polls preempted and stalled ones relieved. Returns how soon a poll would stall.
+    /// Once polls compute on threads of their own, the watchdog may share a core with one.
+    pub(crate) fn watchdog_standing(&self) -> Standing {
+        match self.has_met_long_poll.load(Relaxed) {
+            true => Standing::Urgent,
+            false => Standing::Ordinary,
+        }
+    }
+
+    /// Has long and stalled polls lose their workers. Returns how soon another look is due.
     pub(crate) fn check_polls(self: &Arc<Self>, now: Nanos, stalls: &mut Vec<Stall>) -> Nanos {
-        let threshold = nanos(self.config.stall_threshold);
-        if self.pulses.is_any_worker_late() {
+        let mut has_lock_wait = false;
+        for poll in self.detached.all() {
+            has_lock_wait |= self.observe(&poll, now, stalls);
+        }
+        if has_lock_wait || self.pulses.is_any_worker_late() {
             self.detached.rouse_all();
         }
-        let running = (0..self.all.len()).filter_map(|index| self.check_worker(index, now, stalls));
-        let mut soonest = running.min().unwrap_or(Nanos::MAX);
-        for poll in self.detached.all() {
-            let Some(mut record) = poll.try_lock() else {
-                continue;
-            };
-            let is_excused =
-                record.is_reported || record.frozen.is_some() || poll.is_announced.load(Relaxed);
-            if let (Place::Absent(since), false) = (record.place, is_excused) {
-                let age = now.saturating_sub(since);
-                if age < threshold {
-                    soonest = soonest.min(threshold - age);
-                } else {
-                    record.is_reported = true;
-                    stalls.push(self.note_stall(record.worker, &poll.task, age));
-                }
-            }
+        let due = (0..self.all.len()).filter_map(|index| self.check_worker(index, now, stalls));
+        due.min().unwrap_or(Nanos::MAX)
+    }
+
+    /// Finds out whether an absent poll computes. Returns whether it has begun to wait for a lock.
+    fn observe(&self, poll: &Detached, now: Nanos, stalls: &mut Vec<Stall>) -> bool {
+        let Some(record) = poll.try_lock() else {
+            return false;
+        };
+        let (before, idle) = (record.observed, record.idle);
+        let is_due = now >= before.wall + nanos(self.watchdog.tick) / 2;
+        if !matches!(record.place, Place::Absent(_)) || record.frozen.is_some() || !is_due {
+            return false;
         }
-        soonest
+        drop(record);
+        let reading = poll.thread.read(now);
+        let progress = reading.since(before);
+        let wait = match idle {
+            Some((_, wait)) if progress.cpu == 0 => wait,
+            _ if progress.cpu * IDLE_BELOW < progress.wall => poll.thread.waits_for(),
+            _ => Wait::Core,
+        };
+        let Some(mut record) = poll.try_lock().filter(|it| it.frozen.is_none()) else {
+            return false;
+        };
+        let since = idle.map_or(before.wall, |(since, _)| since);
+        (record.observed, record.idle) = (reading, (wait != Wait::Core).then_some((since, wait)));
+        let is_stall = wait != Wait::Core && now - since >= nanos(self.config.stall_threshold);
+        if is_stall && !poll.is_announced() && !std::mem::replace(&mut record.is_reported, true) {
+            stalls.push(self.note_stall(record.worker, &poll.task, now - since));
+        }
+        let had_lock_wait = record.lock_wait.take().is_some();
+        if wait == Wait::Thread && now < since + LONGEST_LOAN {
+            record.lock_wait = Some(self.pulses.note_lock_wait());
+        }
+        record.lock_wait.is_some() && !had_lock_wait
     }
 
     fn check_worker(
@@ -58,36 +103,98 @@ impl Workers {
         now: Nanos,
         stalls: &mut Vec<Stall>,
     ) -> Option<Nanos> {
+        let worker = &*self.all[index];
+        let (mut state, mut next_look) = self.check_front(worker, now, stalls)?;
+        let is_slicing = state.overseen.is_some() || state.unstopped.is_some();
+        if is_slicing && self.claims.has_deadlines(now) {
+            next_look = next_look.min(PROD);
+        }
+
+        if state.crew.has_company(now) && self.config.spares_the_worker() {
+            self.has_met_long_poll.store(true, Relaxed);
+        }
+        let had_slot = state.crew.has_slot();
+        state.crew.observe(|absent| {
+            let record = absent.poll.try_lock()?;
+            Some(Observation {
+                cpu: record.cpu + record.observed.cpu.saturating_sub(record.seen.cpu),
+                idle_since: record.idle.map(|(since, _)| since),
+            })
+        });
+        let work = state.work(self, now);
+        if (state.crew).review(work, nanos(self.config.stall_threshold), now) {
+            review::request();
+        }
+        let holds_work = state.crew.polls().next().is_some() || work.has_own_long;
+        let needs_front = holds_work && state.reviewed != review::requests()
+            || work.has_unsure && !had_slot && state.crew.has_slot();
+        let is_held_up = (state.running.as_ref()).is_some_and(|it| now >= it.since + SLICE);
+        if work.front == Front::Overdue && state.crew.call_is_new(work) {
+            next_look = next_look.min(PROD / 2);
+        }
+        self.call_thread(state);
+        if needs_front {
+            worker.signal.raise();
+        }
+        if is_held_up {
+            self.cover(index, true, now);
+        }
+        Some(next_look)
+    }
+
+    /// Marks the front's poll if it should lose the worker. Returns how soon it may come to that.
+    fn check_front<'a>(
+        &self,
+        worker: &'a Worker,
+        now: Nanos,
+        stalls: &mut Vec<Stall>,
+    ) -> Option<(SpinGuard<'a, State>, Nanos)> {
         let threshold = nanos(self.config.stall_threshold);
-        let state = &mut *self.all[index].state.lock_soon()?;
-        let running = state.running.as_mut()?;
-        let (age, is_announced) = (
-            now.saturating_sub(running.since),
-            running.blocking_since.is_some(),
-        );
-        if age < SLICE.min(threshold) {
-            return Some(threshold - age);
-        }
-        self.cover(index, true, now);
-        let has_room = self.detached.has_room(is_announced, &self.config);
-        let cpu = if has_room && self.preempts() {
-            state.watch.cpu_within(age, now)
-        } else {
-            0
+        let mut state = worker.state.lock_soon()?;
+        let running = (state.running.as_ref()).filter(|it| it.blocking_since.is_none());
+        let Some((since, group)) = running.map(|it| (it.since, it.task.info().group())) else {
+            return Some((state, Nanos::MAX));
         };
-        state.watch.note_computation(cpu, cpu, now);
-        if cpu < ALERTING_POLL.min(threshold) && !is_announced {
-            if age < threshold {
-                return Some(threshold - age);
-            }
-            if !std::mem::replace(&mut running.is_reported, true) {
-                stalls.push(self.note_stall(index, &running.task.reference(), age));
-            }
+        let (age, regime) = (now.saturating_sub(since), state.regime(self, group, now));
+        let patience = threshold.min(match regime {
+            Regime::InPlace => threshold,
+            Regime::Beside => state.crew.patience(now) + state.allowance(since),
+            Regime::Sliced => state.crew.patience(now),
+        });
+        if age < patience {
+            // A look at the end of every poll's patience would cost a busy worker dearly.
+            let due = if age < SLICE { threshold } else { patience };
+            return Some((state, due - age));
         }
-        if has_room {
-            running.is_overdue = !is_announced;
-            self.call_standby(state, 0, now);
+
+        let holder = state.holder().clone();
+        drop(state);
+        let cpu = holder.cpu_since(since, holder.thread.read(now));
+        let mut state = worker.state.lock_soon()?;
+        let is_computing = cpu >= LONG_POLL.min(patience / 2 + SLICE) && regime != Regime::InPlace;
+        let has_room = self.detached.has_room(false, &self.config)
+            && (regime == Regime::Sliced || state.crew.has_slot());
+        let (index, State { running, .. }) = (state.index, &mut *state);
+        let Some(running) = running.as_mut().filter(|it| it.since == since) else {
+            return Some((state, threshold));
+        };
+        if !is_computing && age < threshold {
+            let due = if 2 * cpu > age {
+                SLICE
+            } else {
+                threshold - age
+            };
+            return Some((state, due));
         }
-        None
+        let is_stall = age >= threshold && !(is_computing && has_room);
+        if is_stall && !std::mem::replace(&mut running.is_reported, true) {
+            stalls.push(self.note_stall(index, &running.task.reference(), age));
+        }
+        state.finding = running.mark_overdue(Finding {
+            cpu,
+            is_computing,
+            will_be_sliced: is_computing && regime == Regime::Sliced,
+        });
+        Some((state, Nanos::MAX))
     }
 }

@@ -2,8 +2,8 @@
 //!
 //! A signal that finds a thread in a timed call makes that fail with `EINTR`. So the signal comes
 //! from a timer on the thread's own CPU clock. That runs only while the thread does, and the kernel
-//! sends its signal on the way back to user code. It is checked only at the kernel's ticks, so a
-//! thread that is waiting for a core, and has not slept in its poll, gets its signal at once.
+//! sends its signal on the way back to user code. It is checked only at the kernel's ticks, so for
+//! a deadline, a thread that is waiting for a core and has not slept in its poll gets it at once.
 
 #![allow(unsafe_code)]
 
@@ -18,6 +18,7 @@ use std::{fs, mem, ptr};
 use flyball_control::{Nanos, nanos};
 use libc::{c_int, c_void};
 
+pub(crate) use super::standing::OwnStanding;
 use super::{PollThread, Pulses, Standing, Wait};
 use crate::sys::mutex;
 use crate::sys::thread::SignalMask;
@@ -30,13 +31,6 @@ const NAP: Duration = Duration::from_millis(100);
 /// While anyone is stuck, it may borrow this much CPU time before it is next resumed. After that
 /// it gets one tick for each nap, and only if a worker is stuck.
 const MOST_BORROWED: Nanos = 20_000_000;
-
-/// Since Linux 6.12, a thread that wakes goes first if its slice would end before the running
-/// one's. The first is the least that is granted, and the second covers a few light polls. The
-/// last is about the kernel's default, since a thread that yields forfeits the rest of its slice.
-const URGENT_SLICE: Nanos = 100_000;
-const PROMPT_SLICE: Nanos = 300_000;
-const PATIENT_SLICE: Nanos = 3_000_000;
 
 /// How long to wait for a thread that has been signalled to get a core and stop.
 const STOP_TIMEOUT: Duration = Duration::from_micros(100);
@@ -65,8 +59,7 @@ pub(super) struct Thread {
     lent_until: AtomicU64,
     /// Whether another thread waits for it to stop.
     is_awaited: AtomicU32,
-    /// Zero is the kernel's default.
-    slice: AtomicU64,
+    standing: OwnStanding,
 }
 
 struct Timer(libc::timer_t);
@@ -122,7 +115,7 @@ impl Thread {
             state: RUNNING.into(),
             lent_until: 0.into(),
             is_awaited: 0.into(),
-            slice: 0.into(),
+            standing: OwnStanding::default(),
         }
     }
 
@@ -200,14 +193,14 @@ impl Thread {
         self.state.store(SUSPENDED, SeqCst);
     }
 
-    pub(super) fn suspend(&self) {
+    pub(super) fn suspend(&self, is_urgent: bool) {
         let before = self.cpu_time();
         self.suspended_at.store(before.unwrap_or(0), Relaxed);
         if self.state.swap(SUSPENDED, SeqCst) == SUSPENDED || self.is_in_handler.load(SeqCst) {
             return;
         }
         let is_still = || self.cpu_time() == before;
-        let at_once = is_still() && !self.may_have_slept() && is_still();
+        let at_once = is_urgent && is_still() && !self.may_have_slept() && is_still();
         self.is_awaited.store(at_once.into(), SeqCst);
         self.signal(at_once);
     }
@@ -276,43 +269,7 @@ impl Thread {
 
     #[inline]
     pub(super) fn set_standing(&self, standing: Standing) {
-        let slice = match standing {
-            Standing::Ordinary => 0,
-            Standing::Urgent => URGENT_SLICE,
-            Standing::Prompt => PROMPT_SLICE,
-            Standing::Patient => PATIENT_SLICE,
-        };
-        if self.slice.load(Relaxed) != slice {
-            self.set_slice(slice);
-        }
-    }
-
-    fn set_slice(&self, slice: Nanos) {
-        /// The kernel's `sched_attr`.
-        #[repr(C)]
-        #[derive(Default)]
-        struct Attributes {
-            size: u32,
-            policy: u32,
-            flags: u64,
-            nice_and_priority: [u32; 2],
-            slice: u64,
-            deadline_and_period: [u64; 2],
-        }
-
-        self.slice.store(slice, Relaxed);
-        let mut it = Attributes::default();
-        let size = size_of_val(&it);
-        // SAFETY: the kernel writes at most `size` bytes, and then reads what it wrote. A refusal
-        // only costs latency.
-        unsafe {
-            let is_read =
-                libc::syscall(libc::SYS_sched_getattr, self.id, &raw mut it, size, 0) == 0;
-            if is_read && it.policy == libc::SCHED_OTHER as u32 {
-                it.slice = slice;
-                libc::syscall(libc::SYS_sched_setattr, self.id, &raw const it, 0);
-            }
-        }
+        self.standing.set_for(self.id, standing);
     }
 }
 

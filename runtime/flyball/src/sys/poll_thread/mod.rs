@@ -12,10 +12,13 @@ mod kernel;
 mod kernel;
 mod pulses;
 mod simulated;
+#[cfg(all(target_os = "linux", not(flyball_loom)))]
+mod standing;
 
 use std::sync::Arc;
 
 use flyball_control::Nanos;
+pub(crate) use kernel::OwnStanding;
 #[cfg(all(target_os = "linux", not(flyball_loom)))]
 pub(super) use kernel::once_after;
 pub(crate) use pulses::{LockWait, Pulses};
@@ -37,10 +40,26 @@ pub(crate) enum Wait {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Standing {
     Ordinary,
-    /// Each of these runs as soon as it wakes, ahead of those after it.
-    Urgent,
+    /// It runs as soon as it wakes, ahead of an ordinary thread.
     Prompt,
-    Patient,
+    /// And ahead of a prompt one.
+    Urgent,
+}
+
+/// A reading of a thread's CPU clock and the wall clock, or the difference of two.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Times {
+    pub(crate) cpu: Nanos,
+    pub(crate) wall: Nanos,
+}
+
+impl Times {
+    pub(crate) fn since(self, earlier: Self) -> Self {
+        Self {
+            cpu: self.cpu.saturating_sub(earlier.cpu),
+            wall: self.wall.saturating_sub(earlier.wall),
+        }
+    }
 }
 
 pub(crate) struct PollThread {
@@ -72,12 +91,13 @@ impl PollThread {
         self.pulses.clock.is_paused()
     }
 
-    /// Its CPU time. Where that is unknown, it is taken to be running all the time.
-    pub(crate) fn cpu_time(&self) -> Nanos {
-        if self.is_simulated() {
-            return self.simulated.used();
-        }
-        (self.kernel.cpu_time()).unwrap_or_else(|| self.pulses.clock.now())
+    /// Its clocks at `now`. Where its CPU time is unknown, it is taken to be running all the time.
+    pub(crate) fn read(&self, now: Nanos) -> Times {
+        let cpu = match self.is_simulated() {
+            true => self.simulated.used(),
+            false => self.kernel.cpu_time().unwrap_or(now),
+        };
+        Times { cpu, wall: now }
     }
 
     pub(crate) fn waits_for(&self) -> Wait {
@@ -100,10 +120,11 @@ impl PollThread {
         self.kernel.note_sleeps();
     }
 
-    /// Has it stop: at once if it is waiting for a core, and otherwise within a tick of running.
-    pub(crate) fn suspend(&self) {
+    /// Has it stop within a tick of running. If that `is_urgent` and it is waiting for a core, it
+    /// stops at once.
+    pub(crate) fn suspend(&self, is_urgent: bool) {
         if !self.is_simulated() {
-            self.kernel.suspend();
+            self.kernel.suspend(is_urgent);
         }
     }
 

@@ -10,6 +10,15 @@ pub(super) struct Thread;
 
 pub(super) struct Registration;
 
+#[derive(Default)]
+pub(crate) struct OwnStanding(());
+
+impl OwnStanding {
+    pub(crate) fn set(&self, _: Standing) {}
+
+    pub(crate) fn drop_inherited() {}
+}
+
 impl Registration {
     pub(super) fn new(_: &Arc<PollThread>) -> Self {
         Self
@@ -33,7 +42,7 @@ impl Thread {
         Err("it needs Linux")
     }
 
-    pub(super) fn suspend(&self) {}
+    pub(super) fn suspend(&self, _: bool) {}
     pub(super) fn note_sleeps(&self) {}
     pub(super) fn let_stop(&self) {}
     pub(super) fn resume(&self) {}

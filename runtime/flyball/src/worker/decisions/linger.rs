@@ -5,7 +5,7 @@
 use flyball_control::Nanos;
 
 /// About twice the CPU time of a sleep and a wake, on a virtual machine.
-pub(super) const LINGER: Nanos = 20_000;
+pub(in crate::worker) const LINGER: Nanos = 20_000;
 
 /// Where lingering never pays, it then costs each park under 0.1 µs.
 const MOST_SKIPS: u8 = u8::MAX;
@@ -13,14 +13,14 @@ const MOST_SKIPS: u8 = u8::MAX;
 /// Each failure doubles the parks between two tries, and each success halves them. So a worker
 /// lingers as a rule only while that works more often than not.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Lingering {
+pub(in crate::worker) struct Lingering {
     skips: u8,
     skipped: u8,
 }
 
 impl Lingering {
     /// Calls `linger`, which returns whether work came, if a try is due at this park.
-    pub(super) fn after(self, linger: impl FnOnce() -> bool) -> Self {
+    pub(in crate::worker) fn after(self, linger: impl FnOnce() -> bool) -> Self {
         if self.skipped < self.skips {
             let skipped = self.skipped + 1;
             return Self { skipped, ..self };

@@ -1,0 +1,187 @@
+//! Where the task that the front has picked is polled, and what its poll teaches.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use flyball_control::Nanos;
+use flyball_control::scheduler::{Accounted, Task};
+
+use super::Workers;
+use super::decisions::{Forecast, History, MEMORY, Site, Start};
+use super::state::State;
+use crate::raw::{DEFAULT_WEIGHT, Runnable, review};
+
+/// What becomes of a poll that is long.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Regime {
+    /// It keeps the worker until it is a stall.
+    InPlace,
+    /// It runs to its end on another thread than the worker's.
+    Beside,
+    /// A weight, limit or period governs it, so its thread is stopped and started.
+    Sliced,
+}
+
+/// What the tasks of the last seconds have asked for. A weight or a period is a claim against
+/// every other task, so it governs the polls of all.
+#[derive(Default)]
+pub(super) struct Claims {
+    any_until: AtomicU64,
+    deadlines_until: AtomicU64,
+}
+
+impl Claims {
+    #[inline]
+    fn note(&self, is_periodic: bool, now: Nanos) {
+        // Mostly this only reads, since all workers share it.
+        let renew = |until: &AtomicU64| {
+            let before = until.load(Relaxed);
+            if before < now + MEMORY / 2 {
+                until.store(now + MEMORY, Relaxed);
+            }
+            before <= now
+        };
+        if is_periodic {
+            renew(&self.deadlines_until);
+        }
+        if renew(&self.any_until) {
+            // It calls back what has gone beside the workers.
+            review::request();
+        }
+    }
+
+    pub(super) fn has_deadlines(&self, now: Nanos) -> bool {
+        now < self.deadlines_until.load(Relaxed)
+    }
+}
+
+#[inline(always)]
+fn history(task: &Runnable) -> History {
+    let location = std::ptr::from_ref(task.info().location()).addr();
+    History {
+        site: Site(location, task.future().key()),
+        polls: task.times().polls(),
+        long_polls: task.times().long_polls(),
+    }
+}
+
+impl State {
+    /// The regime of a task of `group` that this worker has.
+    pub(super) fn regime(&mut self, workers: &Workers, group: u32, now: Nanos) -> Regime {
+        let queue = self.scheduler.group(group as usize);
+        let is_limited = queue.is_some_and(|queue| queue.settings().tightest_limit().is_some());
+        let is_claimed = now < workers.claims.any_until.load(Relaxed);
+        match is_limited || is_claimed || workers.config.slices_all {
+            _ if !workers.config.spares_the_worker() => Regime::InPlace,
+            false => Regime::Beside,
+            true if workers.preempts() => Regime::Sliced,
+            true => Regime::InPlace,
+        }
+    }
+
+    /// Whether the task's polls are placed and noted one by one.
+    #[inline(always)]
+    pub(super) fn follows(&self, task: &Runnable) -> bool {
+        self.forecasts.follows(|| history(task))
+    }
+
+    pub(super) fn forecast(&self, task: &Runnable) -> Forecast {
+        if task.is_ending() {
+            return Forecast::Short;
+        }
+        (self.forecasts).of(history(task), || self.counters.finished.has_met(task))
+    }
+
+    /// Whether any poll may have to wait, or go to another thread, for want of room.
+    #[inline]
+    pub(super) fn is_crowded(&self, workers: &Workers) -> bool {
+        !self.crew.has_slot() || !self.unsure.is_empty() || workers.detached.is_filling()
+    }
+
+    /// Queues the pick elsewhere, or gives it back with whether its poll is expected to be long.
+    #[inline]
+    pub(super) fn place(
+        &mut self,
+        workers: &Workers,
+        task: Runnable,
+        now: Nanos,
+    ) -> Option<(Runnable, bool)> {
+        if !workers.config.spares_the_worker() {
+            return Some((task, false));
+        }
+        let is_weighted = self.queue_of(&task).settings().is_weighted();
+        if is_weighted || task.info().weight != DEFAULT_WEIGHT || task.is_periodic() {
+            workers.claims.note(task.is_periodic(), now);
+        }
+        if task.is_detached() {
+            return Some((task, false));
+        }
+        if self.follows(&task) || self.is_crowded(workers) {
+            return self.place_by_forecast(workers, task, now);
+        }
+        self.crew.note_light(now);
+        Some((task, false))
+    }
+
+    #[inline(never)]
+    fn place_by_forecast(
+        &mut self,
+        workers: &Workers,
+        task: Runnable,
+        now: Nanos,
+    ) -> Option<(Runnable, bool)> {
+        let forecast = self.forecast(&task);
+        if forecast == Forecast::Short || task.is_periodic() {
+            self.crew.note_light(now);
+        }
+        let start = match self.regime(workers, task.info().group(), now) {
+            Regime::Beside => self.crew.start(forecast, now),
+            Regime::Sliced if !workers.detached.admits(&task, forecast, &workers.config) => {
+                self.scheduler.abandon(now);
+                self.defer(task, now);
+                return None;
+            }
+            Regime::Sliced | Regime::InPlace => Start::Here,
+        };
+        if start == Start::Here {
+            return Some((task, forecast == Forecast::Long));
+        }
+        self.scheduler.abandon(now);
+        match start {
+            Start::Beside => self.push_back(workers, task, now),
+            _ => self.unsure.push_back(task),
+        }
+        self.is_staffing_due = true;
+        None
+    }
+
+    /// Has the first task that waits for room go next, if there is some.
+    #[inline]
+    pub(super) fn release_unsure(&mut self) {
+        if !self.unsure.is_empty() && self.crew.has_slot() {
+            let task = self.unsure.pop_front();
+            task.into_iter()
+                .for_each(|task| self.scheduler.push_ahead(task));
+            self.is_staffing_due = true;
+        }
+    }
+
+    /// Tells a task's site of its poll, which has not been counted yet.
+    pub(super) fn teach_site(&mut self, task: &Runnable, is_long: bool) {
+        let finished = &self.counters.finished;
+        (self.forecasts).note(history(task), is_long, || finished.has_met(task));
+    }
+
+    /// Notes a poll that has ended, and has not been counted yet. One that has been found long on
+    /// its way `has_taught` its site already.
+    pub(super) fn learn(&mut self, task: &Runnable, is_long: bool, has_taught: bool, now: Nanos) {
+        if !has_taught {
+            self.teach_site(task, is_long);
+        }
+        task.times().note_length(is_long);
+        match is_long {
+            true => self.crew.note_long(now),
+            false => self.crew.note_light(now),
+        }
+    }
+}
