@@ -272,11 +272,12 @@ fn a_stripped_static_binary_is_named_by_its_own_symbol_file_then_and_later() {
 fn what_a_killed_program_left_in_its_profile_directory_is_shown_without_its_binary() {
     let host = Host::new("recorded", "");
     fs::create_dir(host.path("kept")).unwrap();
-    let mut service = start(
-        host.service("multi io busy")
-            .env("FLYBALL_PROFILE_DIR", "kept"),
-    );
-    let file = |kind| host.path(&format!("kept/{}.{kind}", service.id()));
+    // An earlier run with the same id has left a report, and a ruined one at that.
+    let mut shell = host.command("/bin/sh".into(), "-c");
+    shell.arg("echo { > kept/$$.json; exec ./shop multi io busy");
+    let mut service = start(shell.env("FLYBALL_PROFILE_DIR", "kept"));
+    let pid = service.id();
+    let file = |kind| host.path(&format!("kept/{pid}-2.{kind}"));
     let (report, recording) = (file("json"), file("stacks"));
     let show = "profile kept --symbols symbols";
     // That thread is blocked in the C library, whose tables the recording must have too.
@@ -291,17 +292,19 @@ fn what_a_killed_program_left_in_its_profile_directory_is_shown_without_its_bina
         0o600
     );
 
-    // Its last sample is cut off, and another run's report is ruined.
+    // Its last sample is cut off.
     let whole = fs::read(&recording).unwrap();
     fs::write(&recording, &whole[..whole.len() - 1]).unwrap();
-    fs::write(host.path("kept/1.json"), "{").unwrap();
     let shown = host
         .tool("profile kept --symbols symbols/shop.debug")
         .succeeds();
     for row in [&host.busy_row(), blocked_row, "recorded::warm_up"] {
         assert_has(&shown.stdout, row);
     }
-    assert_has(&shown.stderr, "\"kept/1.json\" is not a profile");
+    assert_has(
+        &shown.stderr,
+        &format!("\"kept/{pid}.json\" is not a profile"),
+    );
     assert_has(
         &host.tool("profile kept").succeeds().stderr,
         "no symbols were found for shop",
@@ -311,9 +314,14 @@ fn what_a_killed_program_left_in_its_profile_directory_is_shown_without_its_bina
 #[test]
 fn a_report_of_the_first_release_is_shown() {
     let sandbox = Sandbox::empty();
-    let report = r#"{"format":1,"pid":7,"program":"old","uptime":2000000000,"runtimes":[],
+    let report = r#"{"format":1,"pid":7,"program":"old","uptime":2000000000,
+        "runtimes":[{"id":1,"name":"1","workers":[{"busy":1,"round":null,"round_set_point":1,"stalls":1}],
+        "groups":[{"id":0,"name":"default","weight":1,"limit":null,"tasks":0,"set_point":null,
+        "polls":{"count":4,"time":1,"longest":1},"wake_p99":null,"held":0,"missed":0}]}],
         "locations":[{"location":"src/main.rs:4:5","tasks":2,"live":0,"set_point":null,
-        "polls":{"count":4,"time":1000000000,"longest":500000000}}],"stalls":[]}"#;
+        "polls":{"count":4,"time":1000000000,"longest":500000000}}],
+        "stalls":[{"location":"src/main.rs:4:5","name":null,"group":"default","first_at":1,
+        "found_after":1,"count":1}]}"#;
     sandbox.write("7.json", report);
     for path in ["7.json", "."] {
         let shown = sandbox
@@ -322,6 +330,7 @@ fn a_report_of_the_first_release_is_shown() {
             .stdout;
         assert_has(&shown, "old (pid 7): 1.00 s of polls in 2.00 s");
         assert_has(&shown, "500 ms  src/main.rs:4:5");
+        assert_has(&shown, "500 ms  group default, src/main.rs:4:5");
     }
 }
 

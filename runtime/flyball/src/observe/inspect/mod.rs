@@ -170,7 +170,10 @@ impl Reports {
 }
 
 /// What the reader of a stream of stacks can find out for itself.
-#[cfg_attr(not(target_os = "linux"), allow(dead_code))]
+#[cfg_attr(
+    not(all(target_os = "linux", target_arch = "x86_64")),
+    allow(dead_code)
+)]
 #[derive(Clone, Copy)]
 enum Reader {
     /// It opens the process's binaries through `/proc`, as every release of the tool does.
