@@ -16,14 +16,23 @@ pub(crate) const DEFAULT_TARGET_WAIT: Duration = Duration::from_millis(10);
 pub(crate) const TARGET_WAITS: RangeInclusive<Duration> =
     Duration::from_micros(100)..=Duration::from_secs(10);
 
-/// The run queues in which a group's tasks can wait for one worker.
-pub(crate) const QUEUES: usize = 2;
+/// The schedulers in which a group's tasks can wait for one worker: its two, and a `LocalSet`'s.
+const QUEUES: usize = 3;
 
 /// A task that has had this much time and has never asked to be admitted is background work.
 const BACKGROUND_TIME: Nanos = 50_000_000;
 
 /// Counting background work meets every waiting task, so it is done only this often.
 const CENSUS_INTERVAL: Nanos = 100_000_000;
+
+/// A group's runnable tasks on one worker.
+pub(crate) struct Backlog {
+    pub(crate) queues: [Occupancy; QUEUES],
+    /// Those that are in no scheduler, and wait for a thread.
+    pub(crate) set_aside: usize,
+    /// Whether the caller of `admit` is one of them all.
+    pub(crate) has_caller: bool,
+}
 
 #[derive(Default)]
 pub(crate) struct Gate {
@@ -48,20 +57,19 @@ impl Gate {
         (self.background, self.next_census) = (background, now + CENSUS_INTERVAL);
     }
 
-    /// `is_counted` says whether the caller is one of the tasks in `queues`.
     pub(crate) fn decide(
         &mut self,
-        queues: [Occupancy; QUEUES],
-        is_counted: bool,
+        backlog: &Backlog,
         target: Nanos,
         now: Nanos,
     ) -> Result<(), Refusal> {
+        let queues = backlog.queues;
         let before = std::mem::replace(&mut self.idle, queues.map(|queue| queue.idle));
         let spells = (queues.iter().zip(before)).map(|(it, idle)| it.idle.saturating_sub(idle));
-        let tasks: usize = queues.iter().map(|queue| queue.tasks).sum();
+        let tasks = backlog.set_aside + queues.iter().map(|queue| queue.tasks).sum::<usize>();
         let queue = Queue {
-            waiting: tasks.saturating_sub(self.background + usize::from(is_counted)),
-            idle: spells.min().unwrap_or(0),
+            waiting: tasks.saturating_sub(self.background + usize::from(backlog.has_caller)),
+            idle: spells.min().filter(|_| backlog.set_aside == 0).unwrap_or(0),
         };
         self.regulator.decide(queue, target, now)
     }

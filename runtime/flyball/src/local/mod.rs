@@ -7,7 +7,6 @@ mod history;
 mod lane;
 mod queue;
 
-use std::cell::Cell;
 use std::sync::Arc;
 
 use flyball_control::Nanos;
@@ -17,20 +16,6 @@ use crate::raw::TaskRef;
 use crate::sys::mutex::Mutex;
 
 pub(crate) type SharedQueue = Arc<Mutex<Queue>>;
-
-thread_local! {
-    static EXCUSED: Cell<Nanos> = const { Cell::new(0) };
-}
-
-/// Leaves `time` out of the local poll that this thread is in, if any.
-pub(crate) fn excuse(time: Nanos) {
-    EXCUSED.set(EXCUSED.get().saturating_add(time));
-}
-
-/// All the time that has been left out on this thread.
-pub(crate) fn excused() -> Nanos {
-    EXCUSED.get()
-}
 
 /// The queues that a runtime lends to sets. One that comes back keeps its counts, for snapshots.
 #[derive(Default)]

@@ -12,8 +12,8 @@ use crossbeam::utils::CachePadded;
 pub(crate) use self::name::Name;
 use self::name::{OTHER, UNMATCHED};
 use crate::group::PollTotals;
-use crate::local;
 use crate::sys::clock::Clock;
+use crate::sys::excused;
 use crate::sys::mutex::Mutex;
 
 /// More than a large service has, and few enough for a series of metrics each.
@@ -37,10 +37,10 @@ pub(crate) struct Route {
 impl Route {
     /// Counts the time of `poll`, less any that is counted elsewhere or spent suspended.
     pub(crate) fn time<R>(&self, poll: impl FnOnce() -> R) -> R {
-        let (start, excused) = (self.clock.now(), local::excused());
+        let (start, before) = (self.clock.now(), excused::total());
         let result = poll();
         let elapsed = self.clock.now().saturating_sub(start);
-        let used = elapsed.saturating_sub(local::excused().saturating_sub(excused));
+        let used = elapsed.saturating_sub(excused::total() - before);
         self.totals.lock().polls.add(used, 1, used);
         result
     }

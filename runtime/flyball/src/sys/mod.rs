@@ -4,6 +4,7 @@ pub(crate) mod alarm;
 pub(crate) mod clock;
 mod counter;
 pub(crate) mod door;
+pub(crate) mod excused;
 pub(crate) mod memory;
 #[cfg(flyball_loom)]
 mod modelled_spin;

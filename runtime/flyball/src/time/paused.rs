@@ -72,7 +72,7 @@ fn move_forward(duration: Duration) {
     shared
         .clock
         .advance_to(before.saturating_add(nanos(duration)));
-    crate::local::excuse(shared.clock.now() - before);
+    crate::sys::excused::add(shared.clock.now() - before);
     context::with_lease_of(&shared, |lease| lease.excuse(shared.clock.now() - before));
     shared.rouse_only_worker();
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use axum_core::body::Body;
 use flyball::layer::{AdmitLayer, GroupLayer, RouteLayer};
+use flyball::runtime::Preemption;
 use flyball::snapshot::Snapshot;
 use flyball::{Group, Handle, task, time};
 use futures::future::{BoxFuture, join_all, poll_fn};
@@ -305,4 +306,20 @@ fn the_middleware_names_a_local_request_and_a_rule_moves_it() {
     });
     let expected = [("GET /", 1, ms(2)), ("GET /r", 1, ms(2))];
     assert_eq!(rows(&runtime.handle().snapshot()), expected);
+}
+
+#[test]
+fn a_request_is_not_timed_while_it_is_suspended() {
+    let mut builder = flyball::Builder::new_multi_thread();
+    let builder = builder.worker_threads(1).preemption(Preemption::Polls);
+    let runtime = builder.start_paused(true).build().unwrap();
+    let capped = Group::builder("capped").limit(0.1).build();
+    let timed = async {
+        let start = time::Instant::now();
+        serve(routes(), request("GET /", work(ms(50)))).await;
+        start.elapsed()
+    };
+    let elapsed = runtime.block_on(capped.spawn_on(timed, runtime.handle()));
+    assert!(elapsed.unwrap() > ms(200));
+    assert_eq!(rows(&runtime.handle().snapshot()), [("GET /", 1, ms(50))]);
 }

@@ -245,3 +245,29 @@ fn the_runtime_has_a_target_for_groups_with_none_and_checks_it() {
 fn outside_a_runtime_everything_is_admitted() {
     assert_eq!(admit(), Ok(()));
 }
+
+/// On the real clock, since only there do long polls wait in a queue of their own.
+#[test]
+fn long_polls_that_wait_beside_the_worker_count() {
+    let mut builder = flyball::Builder::new_multi_thread();
+    let runtime = builder
+        .worker_threads(1)
+        .target_wait(ms(1))
+        .build()
+        .unwrap();
+    let client = async || {
+        for round in 0.. {
+            // By now its polls are known to be long.
+            if round > 4 && admit().is_err() {
+                return;
+            }
+            let start = std::time::Instant::now();
+            while start.elapsed() < ms(1) {}
+            time::sleep(us(100)).await;
+        }
+    };
+    let clients = (0..64).map(|_| runtime.spawn(client()));
+    let first_refusal = futures::future::select_all(clients);
+    let in_time = runtime.block_on(async { time::timeout(ms(60_000), first_refusal).await });
+    assert!(in_time.is_ok(), "nothing was refused");
+}

@@ -140,7 +140,9 @@ impl PollThread {
 
     /// Has the calling thread, which this must be, wait as if it had been suspended.
     pub(crate) fn wait_for_turn(&self) {
+        let start = self.pulses.clock.now();
         self.kernel.wait_while_suspended(&self.pulses);
+        super::excused::add(self.pulses.clock.now().saturating_sub(start));
     }
 
     /// Marks it as suspended, for a thread that is about to [wait](Self::wait_for_turn).

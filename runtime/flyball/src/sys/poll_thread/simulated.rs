@@ -3,8 +3,8 @@
 use flyball_control::Nanos;
 
 use crate::sys::clock::Clock;
-use crate::sys::mutex;
 use crate::sys::sync::{Condvar, Mutex};
+use crate::sys::{excused, mutex};
 
 pub(crate) struct Simulated {
     used: mutex::Mutex<Nanos>,
@@ -41,7 +41,7 @@ impl Simulated {
 
     /// For the poll: waits until it may compute, and returns up to when.
     pub(crate) fn wait_for_turn(&self, clock: &Clock) -> Nanos {
-        let mut turn = self.turn.lock();
+        let (mut turn, start) = (self.turn.lock(), clock.now());
         while turn.until <= clock.now() {
             if turn.is_released {
                 return Nanos::MAX;
@@ -50,6 +50,7 @@ impl Simulated {
             self.changed.notify_all();
             turn = self.changed.wait(turn, None).0;
         }
+        excused::add(clock.now() - start);
         turn.until
     }
 

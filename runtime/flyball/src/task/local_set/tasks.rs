@@ -18,9 +18,10 @@ use super::seat::{self, Seat};
 use crate::executor::Executor;
 use crate::executor::context::with_runtime;
 use crate::group::GroupSettings;
-use crate::local::{self, Queue, SharedQueue};
+use crate::local::{Queue, SharedQueue};
 use crate::raw::{self, DEFAULT_GROUP, Id, Info, Polled, Runnable, TaskRef, current};
 use crate::sys::clock::Stopwatch;
+use crate::sys::excused;
 use crate::sys::sync::{local, thread};
 use crate::task::JoinHandle;
 use crate::threads::aside;
@@ -382,20 +383,20 @@ impl Pass {
 impl Visit<'_> {
     /// Polls a task so that those it spawns join its group, and returns the time that it took.
     fn time(&mut self, task: &mut Runnable) -> (Polled, Nanos) {
-        let excused = local::excused();
+        let before = excused::total();
         let polled = match self.workers {
             Some(workers) => context::as_member(workers, task.info().group(), || task.poll()),
             None => task.poll(),
         };
         let start = std::mem::replace(&mut self.now, self.seat.read(self.stopwatch));
-        let used = (self.now.saturating_sub(start)).saturating_sub(local::excused() - excused);
+        let used = (self.now.saturating_sub(start)).saturating_sub(excused::total() - before);
         self.used += used;
         (polled, used)
     }
 
     /// Keeps the tasks' time from being reported again as that of whatever polls the set.
     fn spare_host(&self) {
-        local::excuse(self.used);
+        excused::add(self.used);
         aside::excuse(self.used);
         context::with_lease(|lease| lease.note_guests(self.used));
     }
