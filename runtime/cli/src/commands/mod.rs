@@ -56,7 +56,7 @@ Options:
 
 Environment, which a program reads when it builds its runtime:
   FLYBALL_INSPECT          0 forbids `top` and `profile` to attach; 1 has a thread wait for them
-  FLYBALL_PREEMPT          Which long work may be interrupted: off, polls or all [default: polls]
+  FLYBALL_PREEMPT          Which long work makes way for other tasks: off, polls (default) or all
   FLYBALL_PROFILE_DIR      A directory in which the program keeps a profile, for `profile PATH`
   FLYBALL_ROUND            The time in which every busy task gets a turn [default: 1ms]
   FLYBALL_RULES            A rules file, as for `run --rules`
