@@ -70,7 +70,7 @@ pub fn execute(args: impl Iterator<Item = OsString>) -> Result<ExitCode> {
         ratatui::restore();
         shown?;
     } else {
-        while !update(&mut dashboard, readings.recv().context(ENDED)??) {}
+        while !update(&mut dashboard, readings.recv().ok().context(ENDED)??) {}
         let tables = dashboard.tables(usize::MAX, usize::MAX);
         let tables: Vec<_> = tables.iter().map(|lines| lines.join("\n")).collect();
         writeln!(
