@@ -24,6 +24,8 @@ mod keyed;
 pub mod policies;
 mod psc;
 #[doc(hidden)]
+pub mod quota;
+#[doc(hidden)]
 pub mod scheduler;
 #[doc(hidden)]
 pub mod tuning;

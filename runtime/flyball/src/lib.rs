@@ -47,6 +47,7 @@ mod local;
 mod models;
 mod observe;
 mod periodic;
+mod quota;
 mod raw;
 mod routes;
 mod rules;

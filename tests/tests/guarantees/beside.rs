@@ -7,9 +7,10 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use cpu_time::ThreadTime;
+use flyball::runtime::CpuQuota;
 use flyball::time::sleep;
 use flyball::{Builder, Group, JoinHandle, Runtime, spawn};
-use flyball_tests::{Counter, Flavor, wait_until, without_hanging};
+use flyball_tests::{Counter, Flavor, assert_mentions, wait_until, without_hanging};
 use futures::future::try_join_all;
 
 const MILLISECOND: Duration = Duration::from_millis(1);
@@ -190,4 +191,35 @@ fn every_thread_starts_with_the_builders_nice_value() {
         let seen = runtime.block_on(try_join_all(parents)).unwrap();
         assert_eq!(seen, [[expected; 2]; 4]);
     });
+}
+
+/// Returns how often long polls have paused, once enough have run to use the quota several times.
+fn pauses_in_a_batch(runtime: &Runtime) -> Option<u64> {
+    let jobs = (0..60).map(|_| runtime.spawn(async { compute(MILLISECOND) }));
+    runtime.block_on(try_join_all(jobs)).unwrap();
+    let quota = runtime.handle().snapshot().quota?;
+    assert!(quota.cores == 0.2 && quota.aim < 0.2 && quota.used >= 30 * MILLISECOND);
+    Some(quota.pauses)
+}
+
+#[test]
+fn a_quota_paces_long_polls_only_beside_light_work() {
+    without_hanging(|| {
+        let mut builder = Flavor::Workers(1).builder();
+        let alone = builder.cpu_quota(CpuQuota::Cores(0.2)).build().unwrap();
+        assert_eq!(pauses_in_a_batch(&alone), Some(0));
+        let (runtime, _) = serving(&mut builder);
+        assert!(wait_until(|| pauses_in_a_batch(&runtime) > Some(0)));
+        let (runtime, _) = serving(builder.cpu_quota(CpuQuota::Off));
+        assert_eq!(pauses_in_a_batch(&runtime), None);
+    });
+}
+
+#[test]
+fn a_quota_that_is_no_number_of_cores_is_refused() {
+    for cores in [0.0, -1.0, f64::NAN, f64::INFINITY] {
+        let mut builder = Flavor::Workers(1).builder();
+        let error = builder.cpu_quota(CpuQuota::Cores(cores)).build();
+        assert_mentions(&error.unwrap_err().to_string(), &["cpu_quota", "0.01"]);
+    }
 }

@@ -186,6 +186,28 @@ fn a_suspended_poll_may_hold_a_lock_that_the_worker_needs() {
 }
 
 #[test]
+fn many_limited_polls_that_never_return_leave_threads_for_the_rest() {
+    without_hanging(|| {
+        let mut builder = builder(Preemption::Polls);
+        let (runtime, flag) = (
+            builder.max_spare_threads(8).build().unwrap(),
+            Flag::default(),
+        );
+        for awaited in vec![flag.clone(); 30] {
+            let group = Group::builder("limited").limit(HARDLY_ANY).build();
+            group.spawn_on(async move { awaited.spin_until_raised() }, runtime.handle());
+        }
+        let beats = runtime.spawn(async {
+            for _ in 0..100 {
+                flyball::time::sleep(Duration::from_millis(1)).await;
+            }
+        });
+        runtime.block_on(beats).unwrap();
+        flag.raise();
+    });
+}
+
+#[test]
 fn thread_locals_and_errno_outlast_a_suspension() {
     thread_local!(static MARK: Cell<u32> = const { Cell::new(0) });
     on_one_worker(|runtime| {

@@ -55,6 +55,7 @@ Options:
   --licenses     Print the notices of this program's dependencies
 
 Environment, which a program reads when it builds its runtime:
+  FLYBALL_CPU_QUOTA        The quota that paces long polls: auto, off or cores [default: auto]
   FLYBALL_INSPECT          0 forbids `top` and `profile` to attach; 1 has a thread wait for them
   FLYBALL_PREEMPT          Which long work makes way for other tasks: off, polls (default) or all
   FLYBALL_PROFILE_DIR      A directory in which the program keeps a profile, for `profile PATH`

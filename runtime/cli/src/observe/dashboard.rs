@@ -46,6 +46,7 @@ impl Dashboard {
     pub fn tables(&self, width: usize, height: usize) -> Vec<Vec<String>> {
         let mut grids = vec![
             self.workers(),
+            self.quotas(),
             self.groups(),
             self.admissions(),
             self.routes(),
@@ -84,6 +85,24 @@ impl Dashboard {
             }
         }
         Grid::new(["busy", "round", "set point", "stalls", "worker"], rows)
+    }
+
+    fn quotas(&self) -> Grid {
+        let row = |runtime: &Runtime| {
+            let quota = runtime.quota?;
+            let before = self.earlier(runtime).and_then(|it| it.quota);
+            let before = before.unwrap_or_default();
+            let periods = quota.periods.saturating_sub(before.periods);
+            let throttled = quota.throttled.saturating_sub(before.throttled);
+            Some([
+                percent(quota.cores),
+                percent(self.rate(quota.used.saturating_sub(before.used))),
+                self.each_second(quota.pauses.saturating_sub(before.pauses)),
+                self.qualified(runtime, format!("{throttled} of {periods}")),
+            ])
+        };
+        let rows = Vec::from_iter(self.now.runtimes.iter().filter_map(row));
+        Grid::new(["quota", "used", "pauses/s", "periods throttled"], rows)
     }
 
     /// Each group is followed by its children, and includes them in its figures.

@@ -48,6 +48,16 @@ pub struct Runtime {
     pub name: Text,
     pub workers: Vec<Worker>,
     pub groups: Vec<Group>,
+    pub quota: Option<Quota>,
+}
+
+#[derive(Clone, Copy, Default, Deserialize)]
+pub struct Quota {
+    pub cores: f64,
+    pub used: Nanos,
+    pub periods: u64,
+    pub throttled: u64,
+    pub pauses: u64,
 }
 
 #[derive(Clone, Deserialize)]

@@ -95,7 +95,11 @@ fn cargos_own_errors_name_the_projects_files() {
 #[test]
 fn a_malformed_setting() {
     let sandbox = Sandbox::new("settings", TOKIO);
-    for variable in ["FLYBALL_ROUND", "FLYBALL_STALL_THRESHOLD"] {
+    for (variable, valid) in [
+        ("FLYBALL_CPU_QUOTA", "0.5"),
+        ("FLYBALL_ROUND", "2ms"),
+        ("FLYBALL_STALL_THRESHOLD", "2ms"),
+    ] {
         let printed = sandbox.flyball("run").env(variable, "soon").fails();
         assert_has(
             &printed.stderr,
@@ -104,7 +108,7 @@ fn a_malformed_setting() {
         assert_eq!(
             sandbox
                 .flyball("run")
-                .env(variable, "2ms")
+                .env(variable, valid)
                 .succeeds()
                 .stdout,
             "flyball\n"

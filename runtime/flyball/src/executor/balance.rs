@@ -3,7 +3,7 @@
 use flyball_control::Nanos;
 use flyball_control::balance::Balancer;
 
-use crate::worker::{Side, Workers};
+use crate::worker::{Side, Surplus, Workers};
 
 /// The loop waits this many times as long as its last run took, which keeps it to about 1% of a
 /// core with any number of groups and workers.
@@ -16,6 +16,7 @@ const LONGEST_REST: Nanos = 50_000_000;
 pub(super) struct Balance {
     front: Balancer,
     back: Balancer,
+    surplus: Surplus,
     next_run: Nanos,
     last_cost: Nanos,
 }
@@ -26,6 +27,9 @@ impl Balance {
         if workers.count() < 2 || start < self.next_run {
             return;
         }
+        if self.surplus.review(workers, start) {
+            self.front = Balancer::default();
+        }
         for (side, balancer) in [(Side::Front, &mut self.front), (Side::Back, &mut self.back)] {
             let Some((reserved, lanes)) = workers.loads(side, start) else {
                 return;
@@ -34,7 +38,7 @@ impl Balance {
             for planned in plan.moves {
                 workers.carry_out(side, planned, start);
             }
-            for index in 0..workers.count() {
+            for index in 0..workers.active() {
                 let boosts = plan.boosts.range((index, 0)..(index + 1, 0));
                 let boosts = boosts.map(|(&(_, lane), &boost)| (lane, boost));
                 workers.boost(side, index, boosts);

@@ -3,6 +3,7 @@
 //! A model runs real workers on loom's threads. A lost wake shows as a deadlock, and the
 //! [`Rig`](rig::Rig) checks that every future is dropped once and that nothing leaks.
 
+mod beside;
 mod blocking;
 mod gate;
 mod hand_over;

@@ -79,7 +79,20 @@ impl Rig {
         Self::with_preemption(builder, Preemption::Off)
     }
 
+    /// One worker, whose long polls nothing governs.
+    pub(super) fn with_back_thread() -> Self {
+        Self::configured(
+            Builder::new_multi_thread().worker_threads(1),
+            Preemption::Polls,
+            false,
+        )
+    }
+
     pub(super) fn with_preemption(builder: &mut Builder, preemption: Preemption) -> Self {
+        Self::configured(builder, preemption, preemption != Preemption::Off)
+    }
+
+    fn configured(builder: &mut Builder, preemption: Preemption, slices_all: bool) -> Self {
         builder
             .thread_stack_size(STACK_SIZE)
             .round(Duration::from_millis(1))
@@ -87,7 +100,7 @@ impl Rig {
         let config = Config {
             start_paused: true,
             preemption,
-            slices_all: preemption != Preemption::Off,
+            slices_all,
             ..builder.checked().unwrap()
         };
         Self {

@@ -57,6 +57,23 @@ fn a_worker_that_parks_leaves_the_alarm_for_its_peer() {
     });
 }
 
+/// The watchdog wakes and waits for its next tick, as a worker parks that has seen it asleep.
+#[test]
+fn a_worker_that_parks_leaves_a_waking_watchdog_its_tick() {
+    check(Three, || {
+        let executor = Rig::new(1).executor;
+        let watching = Arc::clone(&executor);
+        let watchdog = outsider(move || {
+            watching.watchdog.sleep_if(|| true);
+            watching.watchdog.signal.lower();
+            watching.watchdog.wait(watching.watchdog.tick);
+        });
+        executor.watchdog.signal.raise();
+        executor.watchdog.note_rest(0, || true);
+        watchdog.join().unwrap();
+    });
+}
+
 /// Its PSC calls `before_pop` as it gives up its `nth` task.
 fn rig_with_psc(nth: usize, before_pop: impl Fn() + Clone + Send + Sync + 'static) -> Rig {
     struct Meddling<F>(Vec<Runnable>, usize, F);

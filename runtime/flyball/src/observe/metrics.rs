@@ -7,7 +7,8 @@ use flyball_control::nanos;
 use metrics::{Label, counter, describe_counter, describe_gauge, gauge};
 
 use crate::snapshot::{
-    GroupSnapshot, LocationSnapshot, Percentiles, RouteSnapshot, Snapshot, WorkerSnapshot,
+    GroupSnapshot, LocationSnapshot, Percentiles, QuotaSnapshot, RouteSnapshot, Snapshot,
+    WorkerSnapshot,
 };
 
 /// Its label, its part of a series' name, and its value.
@@ -36,6 +37,10 @@ impl Snapshot {
         };
         for (index, worker) in self.workers.iter().enumerate() {
             record_worker(worker, &series("worker", &index.to_string()));
+        }
+        if let Some(quota) = &self.quota {
+            let (kind, labels) = ("quota", vec![Label::new("runtime", text(&self.runtime))]);
+            record_quota(quota, &Series { kind, labels });
         }
         let mut by_name: BTreeMap<_, Vec<&GroupSnapshot>> = BTreeMap::new();
         for group in &self.groups {
@@ -99,6 +104,17 @@ impl Series {
         self.count(&format!("{name}_nanoseconds"), help, nanos(time));
         self.seconds(name, help, time);
     }
+}
+
+fn record_quota(quota: &QuotaSnapshot, series: &Series) {
+    series.gauge("cores", "The process's CPU quota.", quota.cores);
+    series.gauge("aim_cores", "What pacing holds the process to.", quota.aim);
+    series.time_so_far("used", "The CPU time of the whole process.", quota.used);
+    series.count("periods", "Periods of the quota.", quota.periods);
+    let throttled = "Periods in which the kernel froze the process.";
+    series.count("throttled_periods", throttled, quota.throttled_periods);
+    let pauses = "Times that a long poll waited for the quota.";
+    series.count("pauses", pauses, quota.pauses);
 }
 
 fn record_worker(worker: &WorkerSnapshot, series: &Series) {

@@ -119,6 +119,7 @@ pub(crate) fn snapshot(workers: &Workers) -> Snapshot {
         finished: LocationSnapshot::merge(finished),
         routes: describe_routes(workers),
         long_local_polls: describe_long_polls(&local_queues),
+        quota: workers.pacing.snapshot(),
         rules: workers.config.rules.as_ref().map(|it| it.snapshot()),
     };
     let own_poll = context::with_lease_of(workers, Lease::task).flatten();

@@ -10,7 +10,9 @@ use flyball_control::policies::Cascade;
 use flyball_control::{Bcc, Gains, Intervention, Nanos, OutOfRange, Psc, Round, nanos};
 
 use super::admission::check_target_wait;
-use super::{Handle, LocalOptions, LocalRuntime, Preemption, Runtime, Stall, environment};
+use super::{
+    CpuQuota, Handle, LocalOptions, LocalRuntime, Preemption, Runtime, Stall, environment,
+};
 use crate::driver::Driver;
 use crate::executor::Executor;
 use crate::group::gate::DEFAULT_TARGET_WAIT;
@@ -66,6 +68,7 @@ pub struct Builder {
     workers: Option<usize>,
     round: Option<Duration>,
     target_wait: Duration,
+    cpu_quota: Option<CpuQuota>,
     preemption: Option<Preemption>,
     stall_threshold: Option<Duration>,
     max_spare_threads: Option<usize>,
@@ -94,6 +97,7 @@ impl Builder {
             target_wait: nanos(DEFAULT_TARGET_WAIT),
             preemption: Preemption::Off,
             slices_all: false,
+            cpu_quota: CpuQuota::Auto,
             stall_threshold: DEFAULT_STALL_THRESHOLD,
             max_spare_threads: 0,
             max_blocking_threads: DEFAULT_MAX_BLOCKING_THREADS,
@@ -121,6 +125,7 @@ impl Builder {
             workers: None,
             round: None,
             target_wait: DEFAULT_TARGET_WAIT,
+            cpu_quota: None,
             preemption: None,
             stall_threshold: None,
             max_spare_threads: None,
@@ -164,8 +169,16 @@ impl Builder {
         self
     }
 
-    /// Sets what a multi-thread runtime preempts. A current-thread runtime preempts nothing, and
-    /// nor does any outside Linux, except on the virtual clock.
+    /// Sets the CPU quota under which a multi-thread runtime paces its long polls.
+    ///
+    /// The default is `FLYBALL_CPU_QUOTA` if that is set, and otherwise [`CpuQuota::Auto`].
+    pub fn cpu_quota(&mut self, quota: CpuQuota) -> &mut Self {
+        self.cpu_quota = Some(quota);
+        self
+    }
+
+    /// Sets which long work a multi-thread runtime moves out of the way of other work. A
+    /// current-thread runtime moves none.
     ///
     /// The default is `FLYBALL_PREEMPT` if that is set, and otherwise [`Preemption::Polls`].
     pub fn preemption(&mut self, preemption: Preemption) -> &mut Self {
@@ -423,6 +436,8 @@ impl Builder {
         let mut config = self.config.clone();
         config.policies.cascade = Cascade::new(self.gains)?;
         config.target_wait = check_target_wait(self.target_wait)?;
+        let quota = self.cpu_quota.or(environment::cpu_quota()?);
+        config.cpu_quota = quota.unwrap_or(CpuQuota::Auto).check("cpu_quota")?;
         if let Some((setting, round)) = choose("round", self.round, environment::ROUND)? {
             config.round = check_round(setting, round)?;
         }

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use flyball_control::OutOfRange;
 
-use super::Preemption;
+use super::{CpuQuota, Preemption};
 
+const CPU_QUOTA: &str = "FLYBALL_CPU_QUOTA";
 const PREEMPT: &str = "FLYBALL_PREEMPT";
 const RULES: &str = "FLYBALL_RULES";
 pub(super) const ROUND: &str = "FLYBALL_ROUND";
@@ -37,6 +38,16 @@ pub(super) fn preemption() -> Result<Option<Preemption>, OutOfRange> {
         _ => None,
     };
     read(PREEMPT, parse, "off, polls or all")
+}
+
+pub(super) fn cpu_quota() -> Result<Option<CpuQuota>, OutOfRange> {
+    let parse = |text: &str| match &*text.trim().to_lowercase() {
+        "auto" => Some(CpuQuota::Auto),
+        "off" => Some(CpuQuota::Off),
+        cores => cores.parse().ok().map(CpuQuota::Cores),
+    };
+    let quota = read(CPU_QUOTA, parse, "auto, off or a number of cores")?;
+    quota.map(|quota| quota.check(CPU_QUOTA)).transpose()
 }
 
 pub(super) fn rules() -> Option<PathBuf> {

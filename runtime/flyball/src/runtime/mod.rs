@@ -24,6 +24,7 @@ pub use metrics::RuntimeMetrics;
 
 #[cfg(feature = "trace")]
 pub use crate::observe::trace::Trace;
+pub use crate::quota::CpuQuota;
 use crate::raw::JoinHandle;
 use crate::worker::context::{self, Entered};
 pub use crate::worker::{Frame, Preemption, Stall};

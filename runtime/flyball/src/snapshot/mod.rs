@@ -58,6 +58,28 @@ pub struct Snapshot {
     /// Its [rules](crate::Builder::rules), if it has a file of them.
     #[cfg_attr(feature = "serde", serde(default))]
     pub rules: Option<RulesSnapshot>,
+    /// The process's [CPU quota](crate::Builder::cpu_quota), if it has one.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub quota: Option<QuotaSnapshot>,
+}
+
+/// A CPU quota, and how the process has kept to it.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[cfg_attr(feature = "serde", derive(Serialize, Deserialize))]
+#[non_exhaustive]
+pub struct QuotaSnapshot {
+    /// The quota, in cores.
+    pub cores: f64,
+    /// The cores that the process is held to, while its long polls are paced.
+    pub aim: f64,
+    /// The CPU time of all the process's threads, since it started.
+    pub used: Duration,
+    /// The periods in which the control group has run, since that was made.
+    pub periods: u64,
+    /// Those in which the kernel has frozen it.
+    pub throttled_periods: u64,
+    /// How often a long poll has had to wait for the quota.
+    pub pauses: u64,
 }
 
 /// The rules that are in force.

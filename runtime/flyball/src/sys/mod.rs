@@ -1,6 +1,7 @@
 //! What the executor asks of the machine: time, locks, sleep, and control over threads.
 
 pub(crate) mod alarm;
+pub(crate) mod cgroup;
 pub(crate) mod clock;
 mod counter;
 pub(crate) mod door;

@@ -146,7 +146,7 @@ fn read_clock(clock: libc::clockid_t) -> std::time::Duration {
     std::time::Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
-#[cfg(all(feature = "inspect", target_os = "linux"))]
+#[cfg(unix)]
 pub(crate) fn process_cpu_time() -> Nanos {
     flyball_control::nanos(read_clock(libc::CLOCK_PROCESS_CPUTIME_ID))
 }
@@ -157,21 +157,57 @@ pub(crate) fn own_cpu_time() -> Nanos {
     flyball_control::nanos(read_clock(libc::CLOCK_THREAD_CPUTIME_ID))
 }
 
-/// Windows adds to it only at the ticks of its clock, so it is right on average.
 #[cfg(windows)]
-pub(crate) fn own_cpu_time() -> Nanos {
+pub(crate) use windows::{own_cpu_time, process_cpu_time};
+
+/// Windows adds to CPU times only at the ticks of its clock, so they are right on average.
+#[cfg(windows)]
+pub(super) mod windows {
+    use std::os::windows::io::{AsRawHandle, BorrowedHandle, OwnedHandle, RawHandle};
+
+    use flyball_control::Nanos;
+
     type Time = *mut u64;
+    type GetTimes = unsafe extern "system" fn(RawHandle, Time, Time, Time, Time) -> i32;
+
     #[link(name = "kernel32")]
     unsafe extern "system" {
-        safe fn GetCurrentThread() -> isize;
-        fn GetThreadTimes(thread: isize, start: Time, end: Time, kernel: Time, user: Time) -> i32;
+        safe fn GetCurrentThread() -> RawHandle;
+        safe fn GetCurrentProcess() -> RawHandle;
+        fn GetThreadTimes(of: RawHandle, start: Time, end: Time, kernel: Time, user: Time) -> i32;
+        fn GetProcessTimes(of: RawHandle, start: Time, end: Time, kernel: Time, user: Time) -> i32;
     }
-    const UNIT: Nanos = 100;
-    let [start, end, kernel, user] = &mut [0; 4];
-    // SAFETY: each pointer is to eight bytes that can be written.
-    unsafe { GetThreadTimes(GetCurrentThread(), start, end, kernel, user) };
-    (*kernel + *user) * UNIT
+
+    fn read(get: GetTimes, handle: RawHandle) -> Nanos {
+        const UNIT: Nanos = 100;
+        let [start, end, kernel, user] = &mut [0; 4];
+        // SAFETY: each pointer is to eight bytes that can be written.
+        unsafe { get(handle, start, end, kernel, user) };
+        (*kernel + *user) * UNIT
+    }
+
+    pub(crate) fn own_cpu_time() -> Nanos {
+        read(GetThreadTimes, GetCurrentThread())
+    }
+
+    pub(crate) fn process_cpu_time() -> Nanos {
+        read(GetProcessTimes, GetCurrentProcess())
+    }
+
+    /// Names the calling thread to the others.
+    pub(in crate::sys) fn own_handle() -> Option<OwnedHandle> {
+        // SAFETY: this stand-in for a handle is always valid, and a copy of it is a real one.
+        let own = unsafe { BorrowedHandle::borrow_raw(GetCurrentThread()) };
+        own.try_clone_to_owned().ok()
+    }
+
+    pub(in crate::sys) fn cpu_time_of(thread: &OwnedHandle) -> Nanos {
+        read(GetThreadTimes, thread.as_raw_handle())
+    }
 }
+
+#[cfg(not(any(unix, windows)))]
+pub(crate) use own_cpu_time as process_cpu_time;
 
 #[cfg(not(any(unix, windows)))]
 pub(crate) fn own_cpu_time() -> Nanos {

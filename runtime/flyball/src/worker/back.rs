@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use flyball_control::Nanos;
-use flyball_control::scheduler::{Accounted, Entry, Outcome, Task};
+use flyball_control::scheduler::{Entry, Outcome, Task};
 
 use super::decisions::Forecast;
 use super::detached::{Absent, Detached, Place};
@@ -34,6 +34,7 @@ impl State {
         let new = || BackQueue {
             scheduler: new_scheduler(name, workers.round(), policies),
             eviction: None,
+            last_poll: 0,
         };
         let back = &mut self.back.get_or_insert_with(|| new().into()).scheduler;
         if back.group(task.lane()).is_none() {
@@ -50,6 +51,13 @@ impl State {
         if let (Some(back), true) = (&mut self.back, self.crew.release_back()) {
             back.scheduler.abandon(now);
         }
+    }
+
+    /// Returns whether the CPU quota lets the back queue start a poll. If not, the queue pauses.
+    pub(super) fn fits_quota(&mut self, workers: &Workers, now: Nanos) -> bool {
+        let length = self.back.as_ref().map_or(0, |back| back.last_poll);
+        let answer = workers.pacing.try_start(length, now);
+        answer.map_err(|until| self.paused_until = until).is_ok()
     }
 
     /// Lists the poll of the back queue's pick, for a thread whose clocks stand at `reading`.
@@ -80,6 +88,7 @@ impl State {
         let belongs = self.forecast(&task) == Forecast::Long
             && self.regime(workers, task.info().group(), now) == Regime::Beside;
         let back = self.back.as_mut().expect("it has picked the task");
+        back.last_poll = used;
         let eviction = back.eviction.take().filter(|it| it.0 == task.info().id);
         let charged = match is_runnable {
             true if belongs && eviction.is_none() => Outcome::Yielded,
@@ -95,21 +104,28 @@ impl State {
         None
     }
 
-    /// Gives the front the waiting tasks that are ending, misplaced or governed now, and all of
-    /// them if the worker has to do without a back thread.
+    /// Gives the front the waiting tasks that are misplaced, governed or forecast otherwise by now,
+    /// and all of them if the worker has to do without a back thread.
     pub(super) fn recall(&mut self, workers: &Arc<Workers>, now: Nanos) {
         let mut unsure = std::mem::take(&mut self.unsure);
         let mut back = self.back.take();
         let is_alone = self.crew.is_alone(now);
-        let mut is_wanted = |task: &Runnable| {
+        let mut is_wanted = |task: &Runnable, waits_as| {
             let regime = self.regime(workers, task.info().group(), now);
-            is_alone || task.is_ending() || task.is_misplaced() || regime != Regime::Beside
+            is_alone
+                || task.is_misplaced()
+                || regime != Regime::Beside
+                || self.forecast(task) != waits_as
         };
-        let mut tasks =
-            (back.as_mut()).map_or_else(Vec::new, |it| it.scheduler.withdraw(&mut is_wanted, now));
+        let mut tasks = (back.as_mut()).map_or_else(Vec::new, |back| {
+            (back.scheduler).withdraw(&mut |task| is_wanted(task, Forecast::Long), now)
+        });
         for _ in 0..unsure.len() {
             let task = unsure.pop_front();
-            match task.as_ref().is_some_and(&mut is_wanted) {
+            match task
+                .as_ref()
+                .is_some_and(|it| is_wanted(it, Forecast::Unsure))
+            {
                 true => tasks.extend(task),
                 false => unsure.extend(task),
             }

@@ -129,7 +129,9 @@ impl WatchdogBell {
             (plan.clearings, plan.counted_until) = (0, now + nanos(self.tick));
         }
         // Whatever is at rest under this lock takes it when it wakes, and sets the alarm again.
-        if plan.tick != NEVER && plan.clearings < MOST_CLEARINGS && is_all_else_at_rest() {
+        // A watchdog that has woken meanwhile needs its tick, since nobody would set that again.
+        let may_clear = self.asleep.load(SeqCst) && plan.tick != NEVER;
+        if may_clear && plan.clearings < MOST_CLEARINGS && is_all_else_at_rest() {
             plan.tick = NEVER;
             plan.clearings += 1;
             self.shared.arm(plan);

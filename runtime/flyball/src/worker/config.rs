@@ -7,6 +7,7 @@ use flyball_control::{Nanos, Round};
 
 use super::{Policies, Stall};
 use crate::driver::Driver;
+use crate::quota::CpuQuota;
 use crate::rules::Rules;
 use crate::threads::{Hook, ThreadSettings};
 
@@ -41,6 +42,7 @@ pub(crate) struct Config {
     /// Whether every poll is treated as governed, as in a simulation, whose clock only one thread
     /// can move at a time.
     pub(crate) slices_all: bool,
+    pub(crate) cpu_quota: CpuQuota,
     pub(crate) stall_threshold: Duration,
     pub(crate) max_spare_threads: usize,
     pub(crate) max_blocking_threads: usize,

@@ -32,6 +32,9 @@ use crate::sys::sync::{Mutex, MutexGuard};
 /// A suspended poll whose task is aborted may run this long beyond any debt or limit, to end.
 const ABORT_LOAN: Nanos = 100_000_000;
 
+/// Suspended polls may take this much of their group's limit as breaths. The rest pays off its debt.
+const BREATHING: f64 = 0.8;
+
 /// For each worker, a group may have this many polls half done. More would all end late, and hold
 /// their memory and descriptors meanwhile. One more may start if it could well be short.
 const MOST_UNFINISHED: usize = 2;
@@ -150,7 +153,8 @@ impl Detached {
     pub(super) fn suspend(&self, record: &Record, workers: &Workers) {
         if record.place == Place::Queued && record.frozen.is_none() && !workers.is_closing() {
             // Only a deadline is worth the risk that the signal finds the thread in a call.
-            (self.thread).suspend(workers.claims.has_deadlines(workers.clock.now()));
+            let is_urgent = workers.claims.has_deadlines(workers.clock.now());
+            (self.thread).suspend(is_urgent, workers.breathing_share(self.task.info().group()));
         }
     }
 }
@@ -411,6 +415,17 @@ impl Workers {
         self.cancels.note_unblocked();
         self.come_back(&thread, (receipt, false), None);
         self.proxies.fetch_sub(1, Relaxed);
+    }
+
+    /// The fraction of a core that each suspended poll of a group may use meanwhile.
+    fn breathing_share(&self, group: u32) -> f64 {
+        let limit = self.groups.settings(group).tightest_limit();
+        let polls = || {
+            self.detached
+                .count(|poll| poll.task.info().group() == group)
+                .0
+        };
+        limit.map_or(0.0, |limit| BREATHING * limit / polls().max(1) as f64)
     }
 
     /// Gets ready to suspend a thread. If that cannot work, the runtime gives preemption up.

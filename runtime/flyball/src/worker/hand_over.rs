@@ -26,7 +26,7 @@ use super::state::{Finding, Running, State};
 use super::{Lease, Workers};
 use crate::driver;
 use crate::raw::Runnable;
-use crate::sys::poll_thread::{Standing, Times, Wait};
+use crate::sys::poll_thread::{PollThread, Standing, Times, Wait};
 use crate::sys::signal::Signal;
 use crate::sys::sync::SpinGuard;
 
@@ -164,13 +164,14 @@ impl State {
             Some(it) if it.is_expected_long || now >= it.since + LONG_POLL => Front::Busy,
             _ => Front::Free,
         };
-        let has_own_long = self.back_backlog() > 0;
+        let may_start = now >= self.paused_until;
+        let has_own_long = may_start && self.back_backlog() > 0;
         Work {
             front,
             needs_slot: !is_announced && !self.finding.will_be_sliced,
             has_room: workers.detached.has_room(is_announced, &workers.config),
             has_own_long,
-            has_any_long: self.publish_long_backlog(workers) || has_own_long,
+            has_any_long: self.publish_long_backlog(workers) && may_start || has_own_long,
             has_unsure: !self.unsure.is_empty(),
         }
     }
@@ -232,6 +233,7 @@ impl Lease {
         let mut may_steal = true;
         loop {
             let reading = self.thread.read(self.synchronise());
+            workers.pacing.note_use(reading.wall);
             let mut state = self.worker.lock();
             if workers.is_closing() {
                 return;
@@ -253,6 +255,11 @@ impl Lease {
                     self.take_over(state, unlock);
                     self.run();
                     (has_polled, owes_hooks, may_steal) = (true, true, true);
+                }
+                Some(Duty::Back)
+                    if work.has_own_long && !state.fits_quota(workers, reading.wall) =>
+                {
+                    unlock(state);
                 }
                 Some(Duty::Back) if work.has_own_long => {
                     self.poll_beside(state, reading, unlock);
@@ -277,7 +284,7 @@ impl Lease {
         }
     }
 
-    /// Waits to be called, and returns whether it has been.
+    /// Waits to be called, or for the end of a pause. Returns `false` if the thread is not needed.
     fn stand_by<'a>(
         &'a self,
         mut state: SpinGuard<'a, State>,
@@ -289,6 +296,10 @@ impl Lease {
         if is_wanted {
             state.standbys.waiting.push((rank, Arc::clone(signal)));
         }
+        let pause =
+            (state.paused_until > now).then(|| Duration::from_nanos(state.paused_until - now));
+        let may_end = rank == Rank::Spare && !workers.clock.is_paused();
+        let timeout = pause.or(may_end.then_some(LONGEST_STAND_BY));
         let is_urgent = is_wanted && state.crew.is_wary(now);
         unlock(state);
         if is_urgent {
@@ -296,13 +307,12 @@ impl Lease {
             self.thread.set_standing(Standing::Urgent);
         }
         while is_wanted && !signal.lower() {
-            let may_end = rank == Rank::Spare && !workers.clock.is_paused();
-            signal.park(may_end.then_some(LONGEST_STAND_BY));
-            if may_end && !signal.is_raised() {
+            signal.park(timeout);
+            if timeout.is_some() && !signal.is_raised() {
                 let waiting = &mut self.worker.lock().standbys.waiting;
                 if let Some(index) = waiting.iter().position(|it| Arc::ptr_eq(&it.1, signal)) {
                     waiting.swap_remove(index);
-                    return false;
+                    return pause.is_some();
                 }
             }
         }
@@ -326,7 +336,8 @@ impl Lease {
         state.crew.note_take_over(now);
         if finding.is_computing {
             state.note_surprise(&task, &poll, finding.cpu, now);
-        } else if !poll.is_announced() {
+        }
+        if !(poll.is_announced() || finding.is_computing && PollThread::IS_MEASURED) {
             state.scheduler.hurry_arrivals();
         }
         let regime = state.regime(workers, task.info().group(), now);

@@ -153,13 +153,13 @@ impl Lease {
     /// Finds work elsewhere, or else waits for some.
     pub(crate) fn rest(&self) {
         let (workers, worker) = (&self.workers, &*self.worker);
-        if worker.signal.is_raised() || self.steal(false) || self.fire_late_timers() {
+        let has_peers = workers.all.len() > 1 && self.index < workers.active();
+        if worker.signal.is_raised() || has_peers && self.steal(false) || self.fire_late_timers() {
             return;
         }
         self.report_departed();
         self.call_hook(workers.config.on_park.as_ref());
 
-        let has_peers = workers.all.len() > 1;
         if has_peers {
             workers.idle.join(self.index);
         }

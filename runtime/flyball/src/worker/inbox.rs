@@ -5,8 +5,8 @@ use std::sync::Arc;
 use flyball_control::Nanos;
 use flyball_control::scheduler::Entry;
 
-use super::Workers;
 use super::state::State;
+use super::{Workers, context};
 use crate::group::GroupSettings;
 use crate::raw::{Runnable, TaskRef};
 use crate::sys::mutex::Unstoppable;
@@ -17,6 +17,8 @@ pub(super) struct Inbox {
     /// The last batch's buffer, kept so that a steady stream allocates nothing.
     spare: Vec<(Runnable, Reason)>,
     closed: bool,
+    /// Whether a thread that runs no worker has sent any.
+    has_event: bool,
     #[cfg(tokio_unstable)]
     pub(super) arrivals: super::tally::Arrivals,
 }
@@ -82,6 +84,8 @@ impl Workers {
         #[cfg(tokio_unstable)]
         inbox.arrivals.note_delivery(&task, &reason);
         inbox.entries.push((task, reason));
+        inbox.has_event |=
+            self.pacing.has_quota() && !is_moved && context::with_lease(|_| ()).is_none();
         drop(inbox);
         // The sender of the first entry raises the signal for all that follow it.
         let was_woken = is_first && self.all[worker].signal.raise();
@@ -99,6 +103,9 @@ impl Workers {
             let mut inbox = inbox.lock();
             if inbox.entries.is_empty() {
                 return;
+            }
+            if std::mem::take(&mut inbox.has_event) {
+                state.last_event = now;
             }
             let spare = std::mem::take(&mut inbox.spare);
             std::mem::replace(&mut inbox.entries, spare)

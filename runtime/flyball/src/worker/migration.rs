@@ -117,8 +117,8 @@ impl Lease {
 impl Workers {
     /// The fraction of each worker that is reserved, and the lanes of the groups that have work.
     pub(crate) fn loads(&self, side: Side, now: Nanos) -> Option<(Vec<f64>, Vec<LaneLoad>)> {
-        let mut groups = Vec::new();
-        for worker in &self.all {
+        let (mut groups, active) = (Vec::new(), &self.all[..self.active()]);
+        for worker in active {
             let mut state = worker.state.lock_soon()?;
             groups.extend(
                 (state.scheduler_of(side)).map_or(Vec::new(), |it| it.competing_lanes(now)),
@@ -134,8 +134,8 @@ impl Workers {
                 time: task.times().total() + self.detached.time_so_far(task, now),
             })
         };
-        let (mut reserved, mut loads) = (vec![0.0; self.all.len()], Vec::new());
-        for (index, worker) in self.all.iter().enumerate() {
+        let (mut reserved, mut loads) = (vec![0.0; active.len()], Vec::new());
+        for (index, worker) in active.iter().enumerate() {
             let mut state = worker.state.lock_soon()?;
             let mut pick = (state.pick_of(side)).map(|task| (task.lane(), task_load(task)));
             let Some(scheduler) = state.scheduler_of(side) else {

@@ -39,6 +39,7 @@ mod slices;
 mod stall;
 mod state;
 mod submit;
+mod surplus;
 mod survey;
 #[cfg(tokio_unstable)]
 mod tally;
@@ -77,12 +78,14 @@ pub(crate) use self::stall::StallObserver;
 use self::stall::StallReports;
 pub use self::stall::{Frame, Stall};
 use self::state::State;
+pub(crate) use self::surplus::Surplus;
 #[cfg(tokio_unstable)]
 pub use self::tally::Buckets;
 use self::upkeep::Tidying;
 use crate::driver::{Driver, call_through};
 use crate::group::GroupTable;
 use crate::local::LocalQueues;
+use crate::quota::Pacing;
 use crate::routes::RouteTable;
 use crate::sys::clock::Clock;
 use crate::sys::poll_thread::Pulses;
@@ -97,6 +100,7 @@ pub(crate) struct Workers {
     pub(crate) config: Config,
     pub(crate) clock: Arc<Clock>,
     pub(crate) groups: GroupTable,
+    pub(crate) pacing: Pacing,
     pub(crate) local_queues: LocalQueues,
     pub(crate) routes: RouteTable,
     pub(crate) threads: Arc<Pool>,
@@ -114,7 +118,9 @@ pub(crate) struct Workers {
     /// The number of listed tasks that only stand for a `block_on` or a blocking job.
     proxies: atomic::AtomicUsize,
     claims: Claims,
-    has_met_long_poll: atomic::AtomicBool,
+    /// Whether any worker has had a long poll lately, as of the watchdog's last look.
+    has_long_polls: atomic::AtomicBool,
+    active: atomic::AtomicUsize,
     /// The sum of the workers' long backlogs.
     long_backlog: atomic::AtomicUsize,
     stall_reports: StallReports,
@@ -190,6 +196,7 @@ impl Workers {
             id,
             all: (0..config.workers).map(worker).collect(),
             groups: GroupTable::new(config.rules.as_ref().map(|it| Arc::clone(&it.default))),
+            pacing: Pacing::new(config.cpu_quota),
             local_queues: LocalQueues::default(),
             routes: RouteTable::new(Arc::clone(&clock), config.workers),
             threads: Arc::new(Pool::new(
@@ -209,7 +216,8 @@ impl Workers {
             preemption_failure: OnceLock::new(),
             proxies: 0.into(),
             claims: Claims::default(),
-            has_met_long_poll: false.into(),
+            has_long_polls: false.into(),
+            active: config.workers.into(),
             long_backlog: 0.into(),
             stall_reports: StallReports::default(),
             tidying: Tidying::new(),

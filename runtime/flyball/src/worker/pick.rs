@@ -2,12 +2,13 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use flyball_control::scheduler::Accounted;
+use flyball_control::scheduler::{Accounted, Task};
 use flyball_control::{Nanos, Round};
 
 use super::Lease;
 use super::batch::Batch;
 use super::idle::TIMER_HORIZON;
+use super::inbox::Reason;
 use super::placement::Regime;
 use super::state::{Finding, Running, State};
 use crate::raw::{Loan, Runnable, contain_panic};
@@ -34,6 +35,9 @@ impl Lease {
     ) -> Result<Loan, Batch> {
         let (workers, since) = (&self.workers, self.now.get());
         let placed = match picked {
+            Some(task) if self.index >= workers.active() && !task.is_periodic() => {
+                return Err(self.pass_on(state, task));
+            }
             Some(task) => Some(state.place(workers, task, since).ok_or(Batch::Paused)?),
             None => None,
         };
@@ -79,6 +83,17 @@ impl Lease {
             workers.cover(self.index, expects_long_poll, since);
         }
         picked
+    }
+
+    /// Sends the pick of a worker that rests to one that does not.
+    #[cold]
+    fn pass_on(&self, mut state: SpinGuard<'_, State>, task: Runnable) -> Batch {
+        state.scheduler.abandon(self.now.get());
+        let displaced = state.give_way(None, self.now.get());
+        drop(state);
+        self.suspend(displaced);
+        (self.workers).send(self.index % self.workers.active(), task, Reason::Moved);
+        Batch::Paused
     }
 
     /// A governed poll that will be long loses the worker at once, if light work may want that.

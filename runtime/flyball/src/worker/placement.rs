@@ -7,7 +7,7 @@ use flyball_control::Nanos;
 use flyball_control::scheduler::{Accounted, Task};
 
 use super::Workers;
-use super::decisions::{Forecast, History, MEMORY, Site, Start};
+use super::decisions::{Forecast, History, LONG_POLL, MEMORY, Site, Start};
 use super::state::State;
 use crate::raw::{DEFAULT_WEIGHT, Runnable, review};
 
@@ -50,6 +50,10 @@ impl Claims {
         }
     }
 
+    pub(super) fn has_any(&self, now: Nanos) -> bool {
+        now < self.any_until.load(Relaxed)
+    }
+
     pub(super) fn has_deadlines(&self, now: Nanos) -> bool {
         now < self.deadlines_until.load(Relaxed)
     }
@@ -70,8 +74,7 @@ impl State {
     pub(super) fn regime(&mut self, workers: &Workers, group: u32, now: Nanos) -> Regime {
         let queue = self.scheduler.group(group as usize);
         let is_limited = queue.is_some_and(|queue| queue.settings().tightest_limit().is_some());
-        let is_claimed = now < workers.claims.any_until.load(Relaxed);
-        match is_limited || is_claimed || workers.config.slices_all {
+        match is_limited || workers.claims.has_any(now) || workers.config.slices_all {
             _ if !workers.config.spares_the_worker() => Regime::InPlace,
             false => Regime::Beside,
             true if workers.preempts() => Regime::Sliced,
@@ -115,6 +118,11 @@ impl State {
         }
         if task.is_detached() {
             return Some((task, false));
+        }
+        self.forecasts.note_pick(history(&task));
+        let is_event = workers.pacing.has_quota() && now < self.last_event + LONG_POLL;
+        if is_event && !task.is_ending() && self.forecast(&task) == Forecast::Short {
+            workers.pacing.want_until(now + MEMORY);
         }
         if self.follows(&task) || self.is_crowded(workers) {
             return self.place_by_forecast(workers, task, now);
@@ -169,7 +177,10 @@ impl State {
     /// Tells a task's site of its poll, which has not been counted yet.
     pub(super) fn teach_site(&mut self, task: &Runnable, is_long: bool) {
         let finished = &self.counters.finished;
-        (self.forecasts).note(history(task), is_long, || finished.has_met(task));
+        if (self.forecasts).note(history(task), is_long, || finished.has_met(task)) {
+            // Others of the site may be waiting among the long polls for no reason.
+            review::request();
+        }
     }
 
     /// Notes a poll that has ended, and has not been counted yet. One that has been found long on

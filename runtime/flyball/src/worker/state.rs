@@ -58,6 +58,10 @@ pub(super) struct State {
     pub(super) finding: Finding,
     /// When the last poll that has met a checkpoint began, and how long it may then run.
     pub(super) slot: (Nanos, Nanos),
+    /// When the CPU quota may next let a long poll start here.
+    pub(super) paused_until: Nanos,
+    /// When a task last came from I/O, a timer or a thread that runs no worker.
+    pub(super) last_event: Nanos,
     /// When the front next sees to absent polls and deferred tasks.
     pub(super) next_tending: Nanos,
     /// The requests for a review that have been met, and when the next one may be.
@@ -79,6 +83,8 @@ pub(super) struct State {
 pub(super) struct BackQueue {
     pub(super) scheduler: WorkerScheduler,
     pub(super) eviction: Option<(Id, usize)>,
+    /// The CPU time of its last poll, which stands for that of the next.
+    pub(super) last_poll: Nanos,
 }
 
 /// What is known of a poll that should lose the worker.
@@ -185,6 +191,8 @@ impl State {
             is_staffing_due: false,
             finding: Finding::default(),
             slot: (0, 0),
+            paused_until: 0,
+            last_event: 0,
             next_tending: Nanos::MAX,
             reviewed: review::requests(),
             next_review: 0,

@@ -79,7 +79,9 @@ impl Lease {
             Activity::Parked => self.end_park(),
             Activity::Maintaining => {}
         }
-        self.lock()
+        let mut state = self.lock()?;
+        state.last_event = self.now.get();
+        Some(state)
     }
 
     #[cold]

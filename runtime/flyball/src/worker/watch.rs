@@ -12,7 +12,7 @@ use super::placement::Regime;
 use super::state::{Finding, State};
 use super::{Stall, Worker, Workers};
 use crate::raw::review;
-use crate::sys::poll_thread::{Standing, Wait};
+use crate::sys::poll_thread::{PollThread, Standing, Wait};
 use crate::sys::sync::SpinGuard;
 
 /// A poll that has had less than one part in this many of a core may be blocked.
@@ -44,7 +44,7 @@ impl Workers {
 
     /// Once polls compute on threads of their own, the watchdog may share a core with one.
     pub(crate) fn watchdog_standing(&self) -> Standing {
-        match self.has_met_long_poll.load(Relaxed) {
+        match self.has_long_polls.load(Relaxed) {
             true => Standing::Urgent,
             false => Standing::Ordinary,
         }
@@ -59,8 +59,15 @@ impl Workers {
         if has_lock_wait || self.pulses.is_any_worker_late() {
             self.detached.rouse_all();
         }
-        let due = (0..self.all.len()).filter_map(|index| self.check_worker(index, now, stalls));
-        due.min().unwrap_or(Nanos::MAX)
+        let mut has_long_polls = false;
+        let check = |index| self.check_worker(index, now, stalls, &mut has_long_polls);
+        let next_look = (0..self.all.len()).filter_map(check).min();
+        self.has_long_polls.store(has_long_polls, Relaxed);
+        if has_long_polls && !self.clock.is_paused() {
+            self.pacing.follow();
+            self.pacing.note_use(now);
+        }
+        next_look.unwrap_or(Nanos::MAX)
     }
 
     /// Finds out whether an absent poll computes. Returns whether it has begun to wait for a lock.
@@ -78,7 +85,9 @@ impl Workers {
         let progress = reading.since(before);
         let wait = match idle {
             Some((_, wait)) if progress.cpu == 0 => wait,
-            _ if progress.cpu * IDLE_BELOW < progress.wall => poll.thread.waits_for(),
+            _ if progress.cpu * IDLE_BELOW < progress.wall || !PollThread::IS_MEASURED => {
+                poll.thread.waits_for()
+            }
             _ => Wait::Core,
         };
         let Some(mut record) = poll.try_lock().filter(|it| it.frozen.is_none()) else {
@@ -102,6 +111,7 @@ impl Workers {
         index: usize,
         now: Nanos,
         stalls: &mut Vec<Stall>,
+        has_long_polls: &mut bool,
     ) -> Option<Nanos> {
         let worker = &*self.all[index];
         let (mut state, mut next_look) = self.check_front(worker, now, stalls)?;
@@ -111,7 +121,7 @@ impl Workers {
         }
 
         if state.crew.has_company(now) && self.config.spares_the_worker() {
-            self.has_met_long_poll.store(true, Relaxed);
+            *has_long_polls = true;
         }
         let had_slot = state.crew.has_slot();
         state.crew.observe(|absent| {
@@ -125,7 +135,7 @@ impl Workers {
         if (state.crew).review(work, nanos(self.config.stall_threshold), now) {
             review::request();
         }
-        let holds_work = state.crew.polls().next().is_some() || work.has_own_long;
+        let holds_work = state.crew.polls().next().is_some() || state.back_backlog() > 0;
         let needs_front = holds_work && state.reviewed != review::requests()
             || work.has_unsure && !had_slot && state.crew.has_slot();
         let is_held_up = (state.running.as_ref()).is_some_and(|it| now >= it.since + SLICE);

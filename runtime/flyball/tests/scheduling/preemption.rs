@@ -1,5 +1,7 @@
 //! Polls that never reach a checkpoint, on a runtime that preempts them inside `time::consume`.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use flyball::control::policies::*;
@@ -154,6 +156,23 @@ fn a_request_of_a_few_slices_does_not_queue_behind_the_heavy_ones() {
         start.elapsed()
     });
     assert_eq!(took, us(500));
+}
+
+#[test]
+fn a_group_has_three_long_polls_half_done_at_most() {
+    let most = run(async {
+        let (under_way, mut jobs) = (Arc::new(AtomicUsize::new(0)), JoinSet::new());
+        for under_way in vec![under_way; 12] {
+            jobs.spawn(async move {
+                let seen = under_way.fetch_add(1, SeqCst) + 1;
+                time::consume(ms(30));
+                under_way.fetch_sub(1, SeqCst);
+                seen
+            });
+        }
+        jobs.join_all().await.into_iter().max()
+    });
+    assert_eq!(most, Some(3));
 }
 
 #[test]

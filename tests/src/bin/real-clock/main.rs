@@ -3,6 +3,7 @@
 //! It needs a release build and two cores that nothing else is using.
 
 mod executor;
+mod held_back;
 mod report;
 mod rounds;
 mod shares;
@@ -23,6 +24,8 @@ enum Measurement {
     TwoWorkers,
     /// The CPU that a group with a limit gets.
     Limits,
+    /// The wait for a lock that a limited task uses, and shares with more workers than cores.
+    HeldBack,
     /// The mean length of a round.
     Round,
     /// How soon turns are normal after one poll of 2 s.
@@ -61,6 +64,10 @@ fn main() -> ExitCode {
             Measurement::Limits => shares::limits(&mut report),
             Measurement::Round => rounds::mean_length(&mut report),
             Measurement::Recovery => rounds::recovery(&mut report),
+            Measurement::HeldBack => {
+                held_back::lock(&mut report);
+                held_back::surplus_workers(&mut report);
+            }
             Measurement::Overrun => stalls::overrun(&mut report),
             Measurement::Heartbeat => stalls::heartbeat(&mut report),
             Measurement::Idle => stalls::idle(&mut report),

@@ -9,11 +9,9 @@ use flyball_tests::Flavor;
 use crate::executor::{Executor, Meter, Rates, Side};
 use crate::report::{Report, Row};
 
-/// The least that counts as no idle time, in percent of the workers. With no core to spare, the
-/// watchdog and the standbys take up to a tenth.
-const BUSY: f64 = 88.0;
-/// How far over its limit a group may be, in cores. Its tasks see less than the limit counts, by
-/// as much as [`BUSY`] allows.
+/// The least that counts as no idle time, in percent of the workers.
+const BUSY: f64 = 95.0;
+/// How far from its limit a group may be, in cores.
 const LIMIT_TOLERANCE: f64 = 0.02;
 
 /// Tasks that always want the CPU, measured together.
@@ -165,7 +163,6 @@ pub fn limits(report: &mut Report) {
         report.section(&format!(
             "{workers}: four tasks in a group limited to {limit} cores"
         ));
-        let (least, most) = (limit * BUSY / 100.0, limit + LIMIT_TOLERANCE);
         for (figure, rivals) in [("cores, alone", 0), ("cores, beside a busy group", 4)] {
             let limited = Party {
                 group: Some(Group::builder("limited").limit(limit).build()),
@@ -177,8 +174,8 @@ pub fn limits(report: &mut Report) {
                 figure,
                 flyball: format!("{cores:.3}"),
                 tokio: None,
-                target: &format!("{least:.3} to {most:.3}"),
-                met: (least..=most).contains(&cores),
+                target: &format!("{limit} ± {LIMIT_TOLERANCE}"),
+                met: (cores - limit).abs() <= LIMIT_TOLERANCE,
             });
         }
     }

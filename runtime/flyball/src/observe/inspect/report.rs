@@ -97,6 +97,13 @@ fn runtime(id: u64, snapshot: &Snapshot) -> String {
         id: id,
         name: Quoted(&snapshot.runtime),
         workers: array(snapshot.workers.iter().map(worker)),
+        quota: or_null(snapshot.quota.map(|quota| object! {
+            cores: quota.cores,
+            used: quota.used.as_nanos(),
+            periods: quota.periods,
+            throttled: quota.throttled_periods,
+            pauses: quota.pauses,
+        })),
         groups: array(snapshot.groups.iter().map(|it| group(it, workers))),
     }
 }

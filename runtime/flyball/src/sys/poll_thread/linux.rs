@@ -18,6 +18,7 @@ use std::{fs, mem, ptr};
 use flyball_control::{Nanos, nanos};
 use libc::{c_int, c_void};
 
+use super::breathing::Lungs;
 pub(crate) use super::standing::OwnStanding;
 use super::{PollThread, Pulses, Standing, Wait};
 use crate::sys::mutex;
@@ -54,6 +55,10 @@ pub(super) struct Thread {
     is_in_handler: AtomicBool,
     /// Its CPU time when it was suspended.
     suspended_at: AtomicU64,
+    /// The bits of the share of a core that it may breathe.
+    share: AtomicU64,
+    /// The time and its CPU time when it first stopped after that. The first is zero until then.
+    stopped_at: [AtomicU64; 2],
     timer: OnceLock<Option<Timer>>,
     state: AtomicU32,
     lent_until: AtomicU64,
@@ -111,6 +116,8 @@ impl Thread {
             sleeps: u64::MAX.into(),
             is_in_handler: false.into(),
             suspended_at: 0.into(),
+            share: 0.into(),
+            stopped_at: Default::default(),
             timer: OnceLock::new(),
             state: RUNNING.into(),
             lent_until: 0.into(),
@@ -193,7 +200,9 @@ impl Thread {
         self.state.store(SUSPENDED, SeqCst);
     }
 
-    pub(super) fn suspend(&self, is_urgent: bool) {
+    pub(super) fn suspend(&self, is_urgent: bool, share: f64) {
+        self.share.store(share.to_bits(), Relaxed);
+        self.stopped_at[0].store(0, Relaxed);
         let before = self.cpu_time();
         self.suspended_at.store(before.unwrap_or(0), Relaxed);
         if self.state.swap(SUSPENDED, SeqCst) == SUSPENDED || self.is_in_handler.load(SeqCst) {
@@ -244,17 +253,39 @@ impl Thread {
             futex(&self.is_awaited, libc::FUTEX_WAKE, None);
         }
         // By the clock, since a late worker has the watchdog rouse it before any wait times out.
-        let nap_end = pulses.clock.now() + nanos(NAP);
+        let entered = pulses.clock.now();
+        let nap_end = entered + nanos(NAP);
         while self.state.load(SeqCst) == SUSPENDED {
-            if self.may_borrow(pulses, nap_end) {
+            let breath = self.lungs(entered, pulses.clock.now()).wait();
+            if breath == Some(0) || self.may_borrow(pulses, nap_end) {
                 self.signal(false);
                 break;
             }
             self.is_in_handler.store(true, SeqCst);
-            futex(&self.state, libc::FUTEX_WAIT, Some(NAP));
+            let nap = breath.map_or(NAP, Duration::from_nanos).min(NAP);
+            futex(&self.state, libc::FUTEX_WAIT, Some(nap));
             self.is_in_handler.store(false, SeqCst);
         }
         self.note_sleeps();
+    }
+
+    /// The signal that `entered` its handler came with a tick.
+    fn lungs(&self, entered: Nanos, now: Nanos) -> Lungs {
+        let (cpu, [since, cpu_then]) = (self.cpu_time().unwrap_or(0), &self.stopped_at);
+        if since.load(Relaxed) == 0 {
+            since.store(now, Relaxed);
+            cpu_then.store(cpu, Relaxed);
+        }
+        let mut tick = timespec(Duration::ZERO);
+        // SAFETY: `tick` can be written.
+        unsafe { libc::clock_getres(libc::CLOCK_MONOTONIC_COARSE, &mut tick) };
+        Lungs {
+            share: f64::from_bits(self.share.load(Relaxed)),
+            waited: now.saturating_sub(since.load(Relaxed)),
+            used: cpu.saturating_sub(cpu_then.load(Relaxed)),
+            tick: tick.tv_nsec as Nanos,
+            since_tick: now - entered,
+        }
     }
 
     fn may_borrow(&self, pulses: &Pulses, nap_end: Nanos) -> bool {

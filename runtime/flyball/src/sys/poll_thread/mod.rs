@@ -5,6 +5,8 @@
 //! `time::consume`.
 
 #[cfg(all(target_os = "linux", not(flyball_loom)))]
+mod breathing;
+#[cfg(all(target_os = "linux", not(flyball_loom)))]
 #[path = "linux.rs"]
 mod kernel;
 #[cfg(any(not(target_os = "linux"), flyball_loom))]
@@ -74,6 +76,9 @@ pub(crate) struct PollThread {
 pub(crate) struct Registration(#[allow(dead_code)] Option<kernel::Registration>);
 
 impl PollThread {
+    /// Whether its CPU time can be known.
+    pub(crate) const IS_MEASURED: bool = cfg!(any(target_os = "linux", target_vendor = "apple"));
+
     /// Describes the calling thread.
     pub(crate) fn current(pulses: &Arc<Pulses>, is_preemptible: bool) -> (Arc<Self>, Registration) {
         let thread = Arc::new(Self {
@@ -121,10 +126,10 @@ impl PollThread {
     }
 
     /// Has it stop within a tick of running. If that `is_urgent` and it is waiting for a core, it
-    /// stops at once.
-    pub(crate) fn suspend(&self, is_urgent: bool) {
+    /// stops at once. It may use a `share` of a core meanwhile.
+    pub(crate) fn suspend(&self, is_urgent: bool, share: f64) {
         if !self.is_simulated() {
-            self.kernel.suspend(is_urgent);
+            self.kernel.suspend(is_urgent, share);
         }
     }
 

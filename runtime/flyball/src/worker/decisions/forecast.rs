@@ -12,6 +12,14 @@ pub(in crate::worker) const LONG_POLL: Nanos = 300_000;
 /// That covers a request which is read and parsed before the work begins.
 const SAMPLE: usize = 4;
 
+/// One site may serve heavy and light requests, and a light one that is taken for heavy waits for
+/// all of those. So it takes this many long polls in a row to expect the same of a new task.
+const SITE_SAMPLE: u32 = 16;
+
+/// The sites of tasks with short polls are remembered in a table of this size. A program has few
+/// that are busy.
+const LIGHT_SITES: usize = 32;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::worker) enum Forecast {
     Short,
@@ -27,8 +35,13 @@ pub(in crate::worker) struct Site(pub(in crate::worker) usize, pub(in crate::wor
 impl Site {
     /// Locations are aligned to words, so the lowest bits tell none apart.
     #[inline]
+    fn hash(self) -> usize {
+        self.0 / size_of::<usize>()
+    }
+
+    #[inline]
     fn bit(self) -> u64 {
-        1_u64.rotate_left((self.0 / size_of::<usize>()) as u32)
+        1_u64.rotate_left(self.hash() as u32)
     }
 }
 
@@ -56,6 +69,7 @@ pub(in crate::worker) struct Forecasts {
     /// The bits of those sites, which spare most polls a look at the map.
     filter: u64,
     has_met_long_poll: bool,
+    light_sites: [usize; LIGHT_SITES],
 }
 
 impl Forecasts {
@@ -69,6 +83,18 @@ impl Forecasts {
         }
     }
 
+    /// A site is familiar too once one of its tasks has lived long with short polls.
+    #[inline]
+    pub(in crate::worker) fn note_pick(&mut self, task: History) {
+        if !task.is_young() && task.long_polls == 0 {
+            self.light_sites[task.site.hash() % LIGHT_SITES] = task.site.0;
+        }
+    }
+
+    fn is_light(&self, site: Site) -> bool {
+        self.light_sites[site.hash() % LIGHT_SITES] == site.0
+    }
+
     /// `is_familiar` says whether any task of the site has ended.
     pub(in crate::worker) fn of(&self, task: History, is_familiar: impl Fn() -> bool) -> Forecast {
         if !task.is_young() {
@@ -79,9 +105,9 @@ impl Forecasts {
                 _ => Forecast::Unsure,
             };
         }
+        let is_familiar = || self.is_light(task.site) || is_familiar();
         match (self.sites.get(&task.site)).map(|polls| polls[task.polls as usize]) {
-            // One site may serve heavy and light requests, so a majority is not enough.
-            Some(long) if long.trailing_ones() as usize >= SAMPLE => Forecast::Long,
+            Some(long) if long.trailing_ones() >= SITE_SAMPLE => Forecast::Long,
             None | Some(0) if task.long_polls == 0 && (task.polls > 0 || is_familiar()) => {
                 Forecast::Short
             }
@@ -89,33 +115,41 @@ impl Forecasts {
         }
     }
 
-    /// Notes the poll that follows `task`'s history.
+    /// Notes the poll that follows `task`'s history. Returns whether its site was expected to be
+    /// long, and is no more.
     pub(in crate::worker) fn note(
         &mut self,
         task: History,
         is_long: bool,
         is_familiar: impl FnOnce() -> bool,
-    ) {
+    ) -> bool {
         self.has_met_long_poll |= is_long;
         if !task.is_young() {
-            return;
+            return false;
         }
         let ordinal = task.polls as usize;
         if is_long && !self.sites.contains_key(&task.site) {
             // With nothing to say otherwise, one long poll speaks for all that the site will have.
-            let prior = if is_familiar() { 0 } else { u64::MAX };
+            let prior = if self.is_light(task.site) || is_familiar() {
+                0
+            } else {
+                u64::MAX
+            };
             let polls = std::array::from_fn(|poll| if poll < ordinal { 0 } else { prior });
             self.sites.insert(task.site, polls);
             self.filter |= task.site.bit();
         }
         let Some(polls) = self.sites.get_mut(&task.site) else {
-            return;
+            return false;
         };
-        polls[ordinal] = polls[ordinal] << 1 | u64::from(is_long);
+        let is_refuted = !is_long && polls[ordinal].trailing_ones() >= SITE_SAMPLE;
+        let end = if is_refuted { SAMPLE } else { ordinal + 1 };
+        (polls[ordinal..end].iter_mut()).for_each(|long| *long = *long << 1 | u64::from(is_long));
         if *polls == [0; SAMPLE] {
             self.sites.remove(&task.site);
             self.filter = (self.sites.keys()).fold(0, |filter, site| filter | site.bit());
         }
+        is_refuted
     }
 }
 
@@ -157,18 +191,26 @@ mod tests {
         forecasts.note(task(1, 0), true, || false);
         let of = |forecasts: &Forecasts, polls| forecasts.of(task(polls, 0), || true);
         assert_eq!([0, 1].map(|polls| of(&forecasts, polls)), [Short, Long]);
-        forecasts.note(task(1, 0), false, || true);
-        assert_eq!(of(&forecasts, 1), Unsure);
+        assert!(forecasts.note(task(1, 0), false, || true));
+        assert_eq!([1, 2].map(|polls| of(&forecasts, polls)), [Unsure; 2]);
+    }
+
+    #[test]
+    fn one_long_poll_does_not_speak_for_a_site_that_has_an_old_light_task() {
+        let mut forecasts = Forecasts::default();
+        forecasts.note_pick(task(100, 0));
+        forecasts.note(task(0, 0), true, || false);
+        assert_eq!(forecasts.of(task(0, 0), || false), Unsure);
     }
 
     #[test]
     fn a_familiar_site_needs_several_long_polls_and_is_forgotten_after_many_short_ones() {
         let (mut forecasts, new) = (Forecasts::default(), task(0, 0));
         let mut after = |polls, is_long| {
-            (0..polls).for_each(|_| forecasts.note(new, is_long, || true));
+            (0..polls).for_each(|_| _ = forecasts.note(new, is_long, || true));
             (forecasts.of(new, || true), forecasts.follows(|| new))
         };
-        assert_eq!(after(3, true), (Unsure, true));
+        assert_eq!(after(15, true), (Unsure, true));
         assert_eq!(after(1, true), (Long, true));
         assert_eq!(after(63, false), (Unsure, true));
         assert_eq!(after(1, false), (Short, false));
