@@ -4,11 +4,13 @@
 //! decide how often, and print the results.
 
 mod crowd;
+mod jobs;
 mod round;
 mod runtimes;
 mod workload;
 
 pub use crowd::{Crowd, CrowdPolls, Groups};
+pub use jobs::{Served, Stream, passes_a_second};
 pub use round::{ROUND_SIZES, Regulator, RoundCost, Rounds};
 pub use runtimes::{Flavor, Probes, Runner, Runtime, Usage};
 pub use workload::Workload;

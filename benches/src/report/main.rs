@@ -4,6 +4,7 @@ mod against;
 mod compare;
 mod http;
 mod idle;
+mod jobs;
 mod markdown;
 mod memory;
 mod round;
@@ -44,6 +45,8 @@ enum Command {
     Service(http::ServiceOptions),
     /// An axum server's answers in time past its capacity, with `admit` and with tower's limit.
     Overload(http::OverloadOptions),
+    /// Latency, throughput, threads and memory of a program that has only long polls.
+    Jobs,
     /// How late a 300 µs sleep ends.
     Sleep,
     /// How often the threads of a mostly idle program wake.
@@ -59,6 +62,8 @@ enum Command {
     /// One figure of `memory`, which needs a fresh process for each.
     #[command(hide = true)]
     Park { executor: Runtime, threads: Flavor },
+    #[command(hide = true)]
+    JobsTurn(jobs::Turn),
 }
 
 /// What to measure, for looking at one case under a profiler.
@@ -112,6 +117,7 @@ fn measure_all(selection: &Selection) -> Result<()> {
     http::report_latency(selection, &http::LatencyOptions::default())?;
     http::report_service(selection, &http::ServiceOptions::default())?;
     http::report_overload(selection, &http::OverloadOptions::default())?;
+    jobs::report(selection)?;
     sleep::report(selection)?;
     idle::report(selection)?;
     memory::report(selection)?;
@@ -131,6 +137,8 @@ fn main() -> Result<()> {
         Command::Latency(options) => http::report_latency(&selection, &options),
         Command::Service(options) => http::report_service(&selection, &options),
         Command::Overload(options) => http::report_overload(&selection, &options),
+        Command::Jobs => jobs::report(&selection),
+        Command::JobsTurn(turn) => turn.take(),
         Command::Sleep => sleep::report(&selection),
         Command::Idle => idle::report(&selection),
         Command::Memory => memory::report(&selection),

@@ -45,11 +45,16 @@ pub fn park(runtime: Runtime, flavor: Flavor) -> Result<()> {
 }
 
 fn resident_bytes() -> io::Result<u64> {
-    let unavailable = || io::Error::other("measuring memory needs VmRSS in /proc/self/status");
+    Ok(status_field("VmRSS")? * 1024)
+}
+
+/// A count, or a size in KiB, from the kernel's record of this process.
+pub fn status_field(name: &str) -> io::Result<u64> {
+    let unavailable = || io::Error::other(format!("this needs {name} in /proc/self/status"));
     let status = std::fs::read_to_string("/proc/self/status").map_err(|_| unavailable())?;
-    let kibibytes = status.lines().find_map(|line| {
-        let value = line.strip_prefix("VmRSS:")?.strip_suffix("kB")?;
-        value.trim().parse::<u64>().ok()
+    let number = status.lines().find_map(|line| {
+        let value = line.strip_prefix(name)?.strip_prefix(':')?;
+        value.split_whitespace().next()?.parse().ok()
     });
-    Ok(kibibytes.ok_or_else(unavailable)? * 1024)
+    number.ok_or_else(unavailable)
 }

@@ -14,7 +14,7 @@ mod tokio;
 use std::io;
 use std::time::Duration;
 
-use crate::{Crowd, CrowdPolls, Workload};
+use crate::{Crowd, CrowdPolls, Served, Stream, Workload};
 
 /// An executor.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -85,6 +85,9 @@ pub trait Probes {
         ticks: u32,
         gauge: fn() -> io::Result<Usage>,
     ) -> io::Result<Usage>;
+
+    /// Spawns each job of `stream` from this thread.
+    fn serve(&self, stream: Stream) -> Served;
 
     /// Spawns `crowd`, and watches it once all its tasks have started.
     fn watch(&self, crowd: Crowd) -> CrowdPolls;

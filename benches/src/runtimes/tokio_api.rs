@@ -13,7 +13,7 @@ use super::api::runtime::{Builder, Handle, Runtime};
 use super::api::task::{JoinHandle, yield_now};
 use super::{Spawnable, api, spawn_in_groups};
 use crate::crowd::Window;
-use crate::{Crowd, CrowdPolls, Flavor, Probes, Runner, Usage, Workload};
+use crate::{Crowd, CrowdPolls, Flavor, Probes, Runner, Served, Stream, Usage, Workload};
 
 #[path = "../bodies/cross_thread.rs"]
 mod cross_thread;
@@ -80,6 +80,13 @@ impl Probes for Started {
                 cpu: after.cpu - before.cpu,
             })
         })
+    }
+
+    fn serve(&self, stream: Stream) -> Served {
+        stream.serve(
+            |job| self.0.spawn(async { job.run() }),
+            |handle| self.0.block_on(joined(handle)),
+        )
     }
 
     fn watch(&self, crowd: Crowd) -> CrowdPolls {

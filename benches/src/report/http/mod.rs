@@ -35,6 +35,8 @@ fn repository() -> &'static Path {
 
 /// One server's run under one load.
 struct Trial {
+    /// The fraction of the periods of a CPU quota in which the server was frozen.
+    throttled: f64,
     load: Measured,
     /// The part of the core that went to heavy work.
     heavy_share: f64,
@@ -80,6 +82,7 @@ impl Rig {
             let load = generator.run(WARM_UP..WARM_UP + length, || server.mark())?;
             let heavy_share = server.heavy_share()?;
             Ok(Trial {
+                throttled: 0.0,
                 load,
                 heavy_share,
                 stolen: stolen() - before,

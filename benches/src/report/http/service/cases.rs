@@ -110,10 +110,12 @@ pub enum Core {
     Own,
     /// Another process, which is always busy.
     Shared,
+    /// Nothing, but a control group holds the server to half of it.
+    Quota,
 }
 
 impl Core {
-    /// A shared core slows a run down, so by default it has one shape of each kind: background
+    /// The other cases slow a run down, so by default they have one shape of each kind: background
     /// tasks and a handler.
     pub fn runs_by_default(self, shape: Shape) -> bool {
         self == Self::Own || matches!(shape, Shape::LongPolls | Shape::Handler)

@@ -1,6 +1,7 @@
 //! A service's light requests beside seven shapes of heavy work, and what becomes of that work.
 
 mod cases;
+mod cgroup;
 mod results;
 
 use std::num::NonZeroU16;
@@ -16,6 +17,7 @@ use super::{Load, Rig, Servers, Trial, plot, repository, steal};
 use crate::samples::Samples;
 use crate::{Selection, chosen};
 use cases::{Column, Core, Shape};
+use cgroup::Cgroup;
 use results::Results;
 
 const PAIRS: usize = 7;
@@ -31,8 +33,8 @@ pub struct Options {
     /// Only these ways to serve them.
     #[arg(short, long, value_delimiter = ',')]
     column: Vec<Column>,
-    /// Only with the core to itself, or only beside a busy process. Without --shape, a shared core
-    /// runs long-polls and handler.
+    /// What else limits the server [default: own,shared]. Without --shape, all but `own` run
+    /// long-polls and handler.
     #[arg(long, value_delimiter = ',')]
     core: Vec<Core>,
     /// The length of one turn, in milliseconds [default: 500].
@@ -64,7 +66,10 @@ pub fn report(selection: &Selection, options: &Options) -> Result<()> {
         turns: selection.pairs_or(PAIRS),
         length: Duration::from_millis(options.millis.map_or(TRIAL_MILLIS, NonZeroU16::get).into()),
     };
-    for core in chosen(&options.core) {
+    let mut cores = chosen(&options.core);
+    // It changes the machine's control groups, so it must be asked for.
+    cores.retain(|core| *core != Core::Quota || !options.core.is_empty());
+    for core in cores {
         let mut shapes = chosen(&options.shape);
         shapes.retain(|&shape| !options.shape.is_empty() || core.runs_by_default(shape));
         let mut results = Results::start(core);
@@ -102,13 +107,20 @@ impl Plan<'_> {
     }
 
     fn trial(&self, shape: Shape, core: Core, column: Column, load: Load) -> Result<Trial> {
+        let cgroup = (core == Core::Quota).then(Cgroup::new).transpose()?;
         let mut server = self.rig.start(column.runtime(), shape.setup(column))?;
+        (cgroup.iter()).try_for_each(|cgroup| cgroup.admit(server.id()))?;
         // It starts last and ends first: beside it, threads at nice 19 are slow to do either.
         let _busy = (core == Core::Shared)
             .then(|| self.rig.start(Runtime::Tokio, cases::busy_process()))
             .transpose()?;
         let trial = self.rig.load(&mut server, load, self.length);
-        trial.with_context(|| format!("loading {} with {}", column.name(), shape.name()))
+        let trial =
+            trial.with_context(|| format!("loading {} with {}", column.name(), shape.name()))?;
+        Ok(Trial {
+            throttled: cgroup.as_ref().and_then(Cgroup::throttled).unwrap_or(0.0),
+            ..trial
+        })
     }
 }
 

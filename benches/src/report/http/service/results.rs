@@ -51,6 +51,7 @@ impl Results {
         let title = match core {
             Core::Own => "A service on one core",
             Core::Shared => "A service that shares its core with a busy process",
+            Core::Quota => "A service under a quota of half a core",
         };
         let columns = [
             "heavy work",
@@ -65,6 +66,7 @@ impl Results {
             "p99 / split",
             "work / split",
             "heavy median / tokio",
+            "periods throttled, %",
             "stolen in a turn, ms",
         ];
         print_header(title, columns);
@@ -98,6 +100,7 @@ impl Results {
                 figure(ratios.p99),
                 figure(ratios.work),
                 figure(ratios.call),
+                figure(trials.map(|trial| trial.throttled * 100.0).median(column)),
                 figure(stolen.median(column)),
             ]);
         }
@@ -191,6 +194,7 @@ mod tests {
         Trial {
             load,
             heavy_share,
+            throttled: 0.0,
             stolen: Duration::ZERO,
         }
     }
