@@ -27,7 +27,7 @@ fn main() -> Result<(), Box<dyn Error>> {
             .elapsed()
             .as_secs_f64();
         prices.sort();
-        let millis = |percent| {
+        let millis = |percent: usize| {
             let latency = prices.get(prices.len() * percent / 100);
             latency.map_or(f64::INFINITY, |it| it.as_secs_f64() * 1e3)
         };
