@@ -34,6 +34,8 @@ pub struct Reading {
     pub ungoverned: Ungoverned,
     #[serde(default)]
     pub routes: Vec<Route>,
+    /// Older programs do not report them.
+    pub long_polls: Option<Vec<LongPolls>>,
     #[serde(default)]
     pub long_local_polls: Vec<LongLocalPolls>,
     /// Those of the rules file.
@@ -143,6 +145,14 @@ pub struct Source<'a> {
     pub location: &'a Text,
     pub future: Option<&'a Text>,
     pub sum: Sum,
+}
+
+/// The polls of one source that computed for long.
+#[derive(Clone, Deserialize)]
+pub struct LongPolls {
+    pub location: Text,
+    pub future: Text,
+    pub polls: Polls,
 }
 
 /// The work that one call has had done off the workers.

@@ -45,6 +45,14 @@ impl Reading {
             now.into_iter()
                 .for_each(|it| it.count = it.count.saturating_sub(then.count));
         }
+        let mut unpaired = Vec::from_iter(earlier.long_polls.iter().flatten());
+        for now in self.long_polls.iter_mut().flatten() {
+            let key = (&now.location, &now.future);
+            if let Some(index) = (unpaired.iter()).position(|it| (&it.location, &it.future) == key)
+            {
+                now.polls.subtract(unpaired.remove(index).polls);
+            }
+        }
         for now in &mut self.long_local_polls {
             let then = (earlier.long_local_polls.iter()).find(|it| it.location == now.location);
             then.inspect(|then| now.polls.subtract(then.polls));

@@ -86,6 +86,35 @@ fn main() {
 }
 "#;
 
+/// One line spawns a heavy connection and some light ones. It prints how many polls were in a
+/// group with a limit, and by how many milliseconds that group has exceeded it.
+const CONNECTIONS: &str = r#"
+use std::time::{Duration, Instant};
+
+async fn connection(steps: u32) {
+    for _ in 0..100 {
+        tokio::time::sleep(Duration::from_millis(1)).await;
+        (0..steps).for_each(|step| _ = std::hint::black_box(step));
+    }
+}
+fn main() {
+    tokio::runtime::Runtime::new().unwrap().block_on(serve());
+}
+async fn serve() {
+    let start = Instant::now();
+    let connections = [500_000, 0, 0, 0].map(|steps| tokio::spawn(connection(steps)));
+    for connection in connections {
+        connection.await.unwrap();
+    }
+    let snapshot = flyball::Handle::current().snapshot();
+    let group = snapshot.groups.iter().find(|group| group.limit.is_some());
+    let allowed = group.map(|group| start.elapsed().mul_f64(group.limit.unwrap()));
+    let over = group.zip(allowed).map(|(it, allowed)| it.limited_time.saturating_sub(allowed));
+    let polls = group.map_or(0, |group| group.polls.count);
+    println!("{polls} {}", over.unwrap_or_default().as_millis());
+}
+"#;
+
 pub struct Scene {
     pub sandbox: Sandbox,
     temporary: TempDir,
@@ -359,6 +388,22 @@ fn the_profiles_rule_caps_the_worst_task_and_a_running_program_shows_what_is_wro
     assert_has(&refused.stderr, "rules.toml, line 8: `weight`");
     let missing = scene.flyball("run --rules=absent.toml").fails();
     assert_has(&missing.stderr, "no rules file at \"absent.toml\"");
+}
+
+#[test]
+fn the_rule_for_a_site_that_serves_light_work_too_caps_only_its_long_polls() {
+    let scene = Scene::new("web", &format!("{TOKIO}\nflyball = \"0.1\""), CONNECTIONS);
+    let profile = scene.flyball("run -q --profile-tasks").succeeds().stderr;
+    let pasted = &profile[profile.find("version = 1").expect(&profile)..];
+    assert_has(pasted, "long = true");
+    scene.sandbox.write("rules.toml", pasted);
+
+    let mut run = scene.flyball("run -q --profile-tasks --rules rules.toml");
+    let printed = run.succeeds().stdout;
+    let figures = Vec::from_iter(printed.split_whitespace().flat_map(str::parse::<u32>));
+    // Of 100 long polls the last may not be counted yet. The 300 short ones stay out.
+    let is_as_due = matches!(figures[..], [99..=120, ..=40]);
+    assert!(is_as_due, "{printed}");
 }
 
 #[test]

@@ -28,6 +28,8 @@ pub(crate) struct GroupSettings {
     pub(crate) location: Option<&'static Location<'static>>,
     pub(crate) parent: Option<Arc<GroupSettings>>,
     has_had_child: AtomicBool,
+    /// Whether a rule sends it only the long polls of tasks that belong to other groups.
+    pub(crate) is_for_long_polls: bool,
     weight: AtomicU32,
     /// The bits of an `f64`, or zero for none.
     limit: AtomicU64,
@@ -52,6 +54,7 @@ impl GroupSettings {
             name,
             location,
             parent,
+            is_for_long_polls: false,
             has_had_child: false.into(),
             weight: weight.into(),
             limit: limit.map_or(0, f64::to_bits).into(),
@@ -66,6 +69,7 @@ impl GroupSettings {
             name: DEFAULT_NAME.to_owned(),
             location: None,
             parent: None,
+            is_for_long_polls: false,
             has_had_child: false.into(),
             weight: DEFAULT_WEIGHT.into(),
             limit: 0.into(),

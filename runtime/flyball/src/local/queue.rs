@@ -219,6 +219,16 @@ impl Queue {
         }
     }
 
+    /// Has the poll that has just ended count in the open lane to which its task has changed.
+    pub(crate) fn transfer(&mut self, task: Runnable, spared: Nanos, now: Nanos) -> Runnable {
+        let mut queued = self.with_pace(task, now);
+        if self.running.is_some() {
+            self.scheduler.transfer_running(&mut queued, now);
+            self.scheduler.spare_limit(spared);
+        }
+        queued.task
+    }
+
     /// Takes out the queued tasks, for the rules to place anew.
     pub(crate) fn withdraw(&mut self, now: Nanos) -> Vec<Runnable> {
         let queued = self.scheduler.withdraw(&mut |_| true, now);

@@ -118,6 +118,10 @@ pub(crate) fn snapshot(workers: &Workers) -> Snapshot {
         tasks,
         finished: LocationSnapshot::merge(finished),
         routes: describe_routes(workers),
+        long_polls: LocationSnapshot::merge(workers.long_polls().into_iter().map(|sum| {
+            let future = sum.future.name().map(Into::into);
+            LocationSnapshot::new(sum.location.into(), future, 0, describe_polls(sum.totals))
+        })),
         long_local_polls: describe_long_polls(&local_queues),
         quota: workers.pacing.snapshot(),
         rules: workers.config.rules.as_ref().map(|it| it.snapshot()),

@@ -48,25 +48,24 @@ impl<'a> Finder<'a> {
         let rule = self.rules.iter().find(|rule| rule.name == name);
         let parent = rule.and_then(|rule| Some(self.group(rule.parent.as_ref()?)));
         let id = |group: &Option<Arc<GroupSettings>>| group.as_ref().map(|group| group.id);
-        let mut earlier = self.earlier.iter();
-        let group = match earlier.find(|it| it.name == name && id(&it.parent) == id(&parent)) {
-            Some(known) => Arc::clone(known),
-            None => Arc::new(GroupSettings::new(
-                name.into(),
-                None,
-                parent,
-                DEFAULT_WEIGHT,
-                None,
-            )),
+        let is_long = rule.is_some_and(|rule| rule.is_long);
+        let is_same = |it: &&Arc<GroupSettings>| {
+            it.name == name && id(&it.parent) == id(&parent) && it.is_for_long_polls == is_long
         };
+        let group = self.earlier.iter().find(is_same).cloned();
+        let group = group.unwrap_or_else(|| {
+            let mut group = GroupSettings::new(name.into(), None, parent, DEFAULT_WEIGHT, None);
+            group.is_for_long_polls = is_long;
+            Arc::new(group)
+        });
         self.found.insert(name, Arc::clone(&group));
         group
     }
 }
 
 impl Edition {
-    /// The next edition. A group is known by its name and its parent, so it keeps its counts
-    /// through an edit that changes neither.
+    /// The next edition. A group is known by its name, its parent and its kind, so it keeps its
+    /// counts through an edit that changes none of them.
     pub(super) fn revise(&self, rules: Vec<Rule>, default: &Arc<GroupSettings>) -> Self {
         let alive = self.known.values().filter_map(|(_, group)| group.upgrade());
         let earlier = Vec::from_iter(alive);
@@ -130,13 +129,25 @@ impl Edition {
         matches
     }
 
-    /// The first group that takes a task, by what `matches` its site or by its name.
-    pub(super) fn claim(&self, matches: &[Match], name: Option<&str>) -> Option<&RuledGroup> {
-        let by_site = matches.first().map(|found| found.group);
+    pub(super) fn has_long_rule(&self) -> bool {
+        (self.groups.iter()).any(|group| group.settings.is_for_long_polls)
+    }
+
+    /// The first group that takes a task, or else its long polls, by what `matches` its site or by
+    /// its name.
+    pub(super) fn claim(
+        &self,
+        matches: &[Match],
+        name: Option<&str>,
+        for_long_polls: bool,
+    ) -> Option<&RuledGroup> {
+        let is_of_kind = |group: &RuledGroup| group.settings.is_for_long_polls == for_long_polls;
+        let by_site = (matches.iter().map(|found| found.group))
+            .find(|&place| is_of_kind(&self.groups[place]));
         let by_name = name.and_then(|name| {
             let up_to_that = by_site.map_or(usize::MAX, |place| place + 1);
             (self.groups.iter().take(up_to_that))
-                .position(|group| group.takes_name(Subject::Task, name))
+                .position(|group| is_of_kind(group) && group.takes_name(Subject::Task, name))
         });
         let place = by_name.or(by_site)?;
         let group = &self.groups[place];

@@ -15,7 +15,14 @@ use crate::raw::DEFAULT_WEIGHT;
 
 const VERSION: i64 = 1;
 const FILE_KEYS: [&str; 2] = ["version", "group"];
-const SETTING_KEYS: [&str; 5] = ["name", "parent", "weight", "limit", "target_wait_ms"];
+const SETTING_KEYS: [&str; 6] = [
+    "name",
+    "parent",
+    "weight",
+    "limit",
+    "target_wait_ms",
+    "long",
+];
 
 /// The first spawn from each place goes through every group.
 const MOST_GROUPS: usize = 1_000;
@@ -29,6 +36,8 @@ pub(super) struct Rule {
     pub(super) weight: u32,
     pub(super) limit: Option<f64>,
     pub(super) target_wait: Option<Nanos>,
+    /// Whether it takes only the long polls of the tasks that it matches.
+    pub(super) is_long: bool,
     pub(super) patterns: Vec<Pattern>,
 }
 
@@ -187,13 +196,26 @@ impl Source<'_> {
             let target = Duration::try_from_secs_f64(millis / 1e3).ok()?;
             TARGET_WAITS.contains(&target).then(|| nanos(target))
         })?;
+        let patterns = self.patterns(table)?;
+        let is_long = self.setting(table, "long", "true or false, without quotes", |value| {
+            value.as_bool()
+        })? == Some(true);
+        if is_long && name == DEFAULT_NAME {
+            let cause = "the default group takes whole tasks, so it cannot have `long = true`";
+            return Err(self.fault(table["long"].span, cause));
+        }
+        if is_long && patterns.iter().any(|it| it.subject == Subject::Route) {
+            let cause = "`route` takes whole requests, so it cannot go with `long = true`";
+            return Err(self.fault(table["long"].span, cause));
+        }
         Ok(Rule {
             name,
             parent,
             weight: weight.unwrap_or(DEFAULT_WEIGHT),
             limit,
             target_wait,
-            patterns: self.patterns(table)?,
+            is_long,
+            patterns,
         })
     }
 
@@ -259,6 +281,7 @@ mod tests {
             weight,
             limit: Some(limit),
             target_wait: None,
+            is_long: false,
             patterns: vec![Pattern::new(subject, pattern)],
         };
         let expected = Ok(vec![
@@ -338,6 +361,14 @@ mod tests {
             ("\"quinn\"", &deep, 12, "nesting depth"),
             ("name = \"net\"", "", 9, "no `name`"),
             ("\"net\"", "\"arrière\"", 10, "also named"),
+            ("limit = 2", "long = 'true'", 11, "true or false"),
+            (
+                "limit = 2",
+                "long = true\nroute = '/'",
+                11,
+                "whole requests",
+            ),
+            ("\"net\"", "'default'\nlong = true", 11, "whole tasks"),
             ("limit = 2", "parent = 2", 11, "name of a group"),
             (
                 "limit = 2",

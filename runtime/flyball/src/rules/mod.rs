@@ -8,8 +8,8 @@ pub mod text;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use crossbeam::utils::CachePadded;
@@ -36,6 +36,7 @@ pub(crate) struct Rules {
     fault: Mutex<Option<String>>,
     after_each_edit: OnceLock<EditHook>,
     edits: AtomicU64,
+    has_long_rule: AtomicBool,
 }
 
 #[derive(Default)]
@@ -46,8 +47,9 @@ struct Matcher {
 }
 
 impl Matcher {
-    /// The group of the first rule that matches a task, or else that of its spawner.
-    fn group_of(&mut self, task: &Info, future: FutureType) -> Option<&RuledGroup> {
+    /// The group of the first rule that matches a task, or else that of its spawner. With `is_long`,
+    /// a rule for its long polls comes before both.
+    fn group_of(&mut self, task: &Info, future: FutureType, is_long: bool) -> Option<&RuledGroup> {
         let Self { edition, matches } = self;
         let key = (std::ptr::from_ref(task.location()).addr(), future.key());
         let matches =
@@ -57,11 +59,13 @@ impl Matcher {
             Heritage::Chosen => None,
         };
         let name = task.name().map(|name| &**name);
+        let for_long_poll = || edition.claim(matches, name, true);
         let claim = match task.route() {
             Some(route) => edition.claim_route(route),
-            None => edition.claim(matches, name),
+            None => (is_long.then(for_long_poll).flatten())
+                .or_else(|| edition.claim(matches, name, false)),
         };
-        claim.or_else(inherited)
+        claim.or_else(|| inherited().filter(|group| !group.settings.is_for_long_polls))
     }
 }
 
@@ -78,6 +82,7 @@ impl Rules {
             fault: Mutex::default(),
             after_each_edit: OnceLock::new(),
             edits: AtomicU64::new(0),
+            has_long_rule: AtomicBool::new(false),
         }
     }
 
@@ -100,7 +105,7 @@ impl Rules {
             task.origin.set_heritage(Heritage::Chosen);
             return None;
         }
-        let group = matcher.group_of(task, future);
+        let group = matcher.group_of(task, future, false);
         task.set_group(group.map_or(DEFAULT_GROUP, |group| group.settings.index));
         group.map(|group| Arc::clone(&group.settings))
     }
@@ -112,6 +117,23 @@ impl Rules {
         task: &Info,
         future: FutureType,
     ) -> Option<Arc<GroupSettings>> {
+        self.group_for_poll(worker, task, future, false)
+    }
+
+    /// Whether any rule takes long polls.
+    #[inline]
+    pub(crate) fn has_long_rule(&self) -> bool {
+        self.has_long_rule.load(Relaxed)
+    }
+
+    /// The group for a poll of a task that is alive, unless the task is in that already.
+    pub(crate) fn group_for_poll(
+        &self,
+        worker: usize,
+        task: &Info,
+        future: FutureType,
+        is_long: bool,
+    ) -> Option<Arc<GroupSettings>> {
         if matches!(heritage(task), Some(Heritage::Chosen)) || future.is_stand_in() {
             return None;
         }
@@ -119,7 +141,8 @@ impl Rules {
         if task.group() != DEFAULT_GROUP {
             matcher.edition.name_of(task.group())?;
         }
-        let group = (matcher.group_of(task, future)).map_or(&self.default, |group| &group.settings);
+        let group = (matcher.group_of(task, future, is_long))
+            .map_or(&self.default, |group| &group.settings);
         (group.index != task.group()).then(|| Arc::clone(group))
     }
 
@@ -175,6 +198,7 @@ impl Rules {
         // The stale ones are freed once the locks are.
         let _stale = Vec::from_iter(matchers.iter_mut().map(|matcher| replace(matcher)));
         drop(matchers);
+        (self.has_long_rule).store(edition.has_long_rule(), Relaxed);
         *self.fault.lock() = None;
     }
 

@@ -51,6 +51,10 @@ pub struct Snapshot {
     /// The routes of its requests, with the most poll time first.
     #[cfg_attr(feature = "serde", serde(default))]
     pub routes: Vec<RouteSnapshot>,
+    /// The polls on the workers that computed for 300 µs or more, by where their tasks were spawned.
+    /// Their `tasks` are not counted.
+    #[cfg_attr(feature = "serde", serde(default))]
+    pub long_polls: Vec<LocationSnapshot>,
     /// The polls of a `LocalSet`'s tasks that took over 1 ms, by where those were spawned. Their
     /// `tasks` are not counted. Everything else on the set's thread has waited for these polls.
     #[cfg_attr(feature = "serde", serde(default))]

@@ -129,7 +129,9 @@ impl State {
         }
         self.record_piece(task, record.uncounted, false, now);
         self.record_poll(task, record.ran);
-        Some(outcome(task.take_back(receipt), interrupted))
+        let outcome = outcome(task.take_back(receipt), interrupted);
+        self.sort_detached_poll(task, record.cpu, outcome);
+        Some(outcome)
     }
 
     /// Notes a poll that loses the worker after it has computed for `cpu`.

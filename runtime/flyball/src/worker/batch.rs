@@ -303,6 +303,10 @@ impl<P: Poller> Polls<'_, P> {
         if (used >= LONG_POLL || state.follows(&task)) && lease.workers.config.spares_the_worker() {
             lease.learn(&mut state, &task, used);
         }
+        if used >= LONG_POLL || lease.workers.has_long_rule() {
+            let cpu = (lease.cpu_of(&state, used)).saturating_sub(lease.guest_time.get());
+            state.sort_poll(&lease.workers, &mut task, cpu, now);
+        }
         state.record_piece(&mut task, used, false, now);
         state.record_poll(&mut task, used.saturating_sub(lease.guest_time.take()));
         if used >= lease.priced_from {

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use flyball_control::{Nanos, Round};
 
+use super::long_polls::LongPolls;
 use crate::group::PollTotals;
 use crate::raw::{FutureType, Runnable};
 
@@ -20,6 +21,7 @@ pub(super) struct Counters {
     pub(super) preemptions: u64,
     pub(super) last_round: Option<Round>,
     pub(super) finished: FinishedTasks,
+    pub(super) long_polls: LongPolls,
 }
 
 /// Tasks that have ended, summed by spawn location and future type, which bounds the memory.

@@ -329,13 +329,14 @@ impl Lease {
         let detached = state.detach_running(workers, now);
         self.begin_tenure(&mut state);
         (state.standbys.is_vacant, state.is_staffing_due) = (false, true);
-        let Some((task, poll)) = detached else {
+        let Some((mut task, poll)) = detached else {
             return unlock(state);
         };
         let finding = std::mem::take(&mut state.finding);
         state.crew.note_take_over(now);
         if finding.is_computing {
             state.note_surprise(&task, &poll, finding.cpu, now);
+            state.sort_running(workers, &mut task, true, now);
         }
         if !(poll.is_announced() || finding.is_computing && PollThread::IS_MEASURED) {
             state.scheduler.hurry_arrivals();

@@ -27,6 +27,7 @@ mod hooks;
 mod idle;
 mod inbox;
 mod lease;
+mod long_polls;
 mod migration;
 mod pick;
 mod placement;
@@ -61,6 +62,7 @@ use self::closing::CancelQueue;
 pub(crate) use self::config::Config;
 pub use self::config::Preemption;
 pub(crate) use self::counters::{FinishedSum, FinishedTasks, MOST_NAMES, budget};
+pub(crate) use self::decisions::LONG_POLL;
 use self::detached::DetachedPolls;
 #[cfg(tokio_unstable)]
 pub use self::hooks::{Options, TaskHook};

@@ -60,7 +60,9 @@ impl Lease {
         self.group.set(task.info().group());
         let picked = match task.lend() {
             Ok((task, loan)) => {
-                let needs_care = state.follows(&task) || state.is_crowded(workers);
+                let own_group = state.own_group(workers, &task);
+                let needs_care =
+                    state.follows(&task) || state.is_crowded(workers) || own_group.is_some();
                 if !expects_long_poll && !needs_care && state.is_plain() {
                     let longest = since + WORTH_A_WAKE.min(self.priced_from);
                     let until = longest.min(timer).min(self.next_turn.get());
@@ -70,6 +72,7 @@ impl Lease {
                 if is_expected_long {
                     self.expect_long_poll(&mut state);
                 }
+                own_group.inspect(|&group| self.group.set(group));
                 Ok(loan)
             }
             Err(task) => {

@@ -1,5 +1,6 @@
 //! Where the task that the front has picked is polled, and what its poll teaches.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -105,7 +106,7 @@ impl State {
     #[inline]
     pub(super) fn place(
         &mut self,
-        workers: &Workers,
+        workers: &Arc<Workers>,
         task: Runnable,
         now: Nanos,
     ) -> Option<(Runnable, bool)> {
@@ -134,11 +135,14 @@ impl State {
     #[inline(never)]
     fn place_by_forecast(
         &mut self,
-        workers: &Workers,
-        task: Runnable,
+        workers: &Arc<Workers>,
+        mut task: Runnable,
         now: Nanos,
     ) -> Option<(Runnable, bool)> {
         let forecast = self.forecast(&task);
+        if forecast == Forecast::Long {
+            task = self.queue_as_long(workers, task, now)?;
+        }
         if forecast == Forecast::Short || task.is_periodic() {
             self.crew.note_light(now);
         }

@@ -2,6 +2,7 @@
 
 #[cfg(feature = "tower")]
 mod layers;
+mod long_rules;
 mod rules;
 mod snapshot;
 mod stalls;

@@ -9,7 +9,7 @@ use flyball::{Builder, Group, Runtime, spawn, time};
 
 use crate::support::{PATIENCE, group, hog, ms, named, task};
 
-pub struct RulesFile(PathBuf);
+pub struct RulesFile(pub PathBuf);
 
 impl RulesFile {
     pub fn new(name: &str, groups: &str) -> Self {

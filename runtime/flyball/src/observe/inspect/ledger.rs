@@ -66,6 +66,7 @@ pub(super) struct Requests {
     pub(super) routes: Vec<RouteSnapshot>,
     /// How many of the runtimes have served each route.
     pub(super) servers: BTreeMap<Arc<str>, u32>,
+    pub(super) long_polls: Vec<LocationSnapshot>,
     pub(super) long_local_polls: Vec<LocationSnapshot>,
 }
 
@@ -74,6 +75,7 @@ impl Requests {
         Self {
             routes: Vec::new(),
             servers: BTreeMap::new(),
+            long_polls: Vec::new(),
             long_local_polls: Vec::new(),
         }
     }
@@ -83,6 +85,8 @@ impl Requests {
             *self.servers.entry(Arc::clone(&route.name)).or_default() += 1;
         }
         self.routes = RouteSnapshot::merge(self.routes.drain(..).chain(snapshot.routes.clone()));
+        let polls = self.long_polls.drain(..).chain(snapshot.long_polls.clone());
+        self.long_polls = LocationSnapshot::merge(polls);
         let polls = (self.long_local_polls.drain(..)).chain(snapshot.long_local_polls.clone());
         self.long_local_polls = LocationSnapshot::merge(polls);
     }

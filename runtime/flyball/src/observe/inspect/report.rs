@@ -79,6 +79,7 @@ pub(super) fn make() -> String {
             polls: polls(route.polls),
             runtimes: reading.requests.servers[&route.name],
         })),
+        long_polls: array(reading.requests.long_polls.iter().flat_map(long_polls)),
         long_local_polls: array(reading.requests.long_local_polls.iter().map(|sum| object! {
             location: Quoted(&sum.location),
             polls: polls(sum.polls),
@@ -192,6 +193,16 @@ fn aside(((function, location), totals): (Origin, PollTotals)) -> String {
         location: Quoted(location),
         polls: object! { count: totals.polls, time: totals.time, longest: totals.longest },
     }
+}
+
+fn long_polls(sum: &LocationSnapshot) -> impl Iterator<Item = String> {
+    sum.futures.iter().map(|part| {
+        object! {
+            location: Quoted(&sum.location),
+            future: Quoted(short_name(&part.future)),
+            polls: polls(part.polls),
+        }
+    })
 }
 
 fn ungoverned(threads: Strangers) -> String {

@@ -20,6 +20,7 @@ use crate::executor::context::with_runtime;
 use crate::group::GroupSettings;
 use crate::local::{Queue, SharedQueue};
 use crate::raw::{self, DEFAULT_GROUP, Id, Info, Polled, Runnable, TaskRef, current};
+use crate::rules::Rules;
 use crate::sys::clock::Stopwatch;
 use crate::sys::excused;
 use crate::sys::sync::{local, thread};
@@ -281,13 +282,15 @@ impl Tasks {
                 let rules = (visit.workers).and_then(|workers| workers.config.rules.as_deref());
                 regroup::place(&mut task, rules, &mut self.homes.borrow_mut());
             }
-            let index = task.info().group();
-            if !queue.has_lane(index as usize) {
-                let group =
-                    seat::group_state(visit.workers, index, self.homes.borrow().group(index));
-                queue.open_lane(group, visit.workers.is_some(), visit.now);
-            }
+            self.open_lane(queue, task.info().group(), visit);
             queue.push(task, entry, visit.now);
+        }
+    }
+
+    fn open_lane(&self, queue: &mut Queue, index: u32, visit: &Visit<'_>) {
+        if !queue.has_lane(index as usize) {
+            let group = seat::group_state(visit.workers, index, self.homes.borrow().group(index));
+            queue.open_lane(group, visit.workers.is_some(), visit.now);
         }
     }
 
@@ -302,6 +305,11 @@ impl Tasks {
         let is_over = is_over || self.has_unhandled_panic();
 
         let mut queue = moved.as_ref().unwrap_or(&visit.seat).queue.lock();
+        let sort = |rules| regroup::sort(&mut task, used, rules, &mut self.homes.borrow_mut());
+        if let Some(spared) = visit.long_rules().and_then(sort) {
+            self.open_lane(&mut queue, task.info().group(), visit);
+            task = queue.transfer(task, spared, visit.now);
+        }
         let ended = queue.complete(task, polled, used, visit.now);
         if ended.was_heavy {
             // What polls the set may be accepting connections, and should not wait for another.
@@ -381,11 +389,19 @@ impl Pass {
 }
 
 impl Visit<'_> {
+    /// The rules, if any of them takes long polls.
+    fn long_rules(&self) -> Option<&Rules> {
+        (self.workers?.config.rules.as_deref()).filter(|rules| rules.has_long_rule())
+    }
+
     /// Polls a task so that those it spawns join its group, and returns the time that it took.
     fn time(&mut self, task: &mut Runnable) -> (Polled, Nanos) {
         let before = excused::total();
+        let own_group =
+            (self.long_rules()).and_then(|it| it.regroup(0, task.info(), task.future()));
+        let group = own_group.map_or(task.info().group(), |group| group.index);
         let polled = match self.workers {
-            Some(workers) => context::as_member(workers, task.info().group(), || task.poll()),
+            Some(workers) => context::as_member(workers, group, || task.poll()),
             None => task.poll(),
         };
         let start = std::mem::replace(&mut self.now, self.seat.read(self.stopwatch));

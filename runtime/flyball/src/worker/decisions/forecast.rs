@@ -6,7 +6,7 @@ use flyball_control::Nanos;
 
 /// A poll that computes for this long is *long*. Moving one to another thread costs two changes of
 /// thread, which is a few percent of this.
-pub(in crate::worker) const LONG_POLL: Nanos = 300_000;
+pub(crate) const LONG_POLL: Nanos = 300_000;
 
 /// A task goes by its site for this many polls, and it takes this many long ones to expect another.
 /// That covers a request which is read and parsed before the work begins.

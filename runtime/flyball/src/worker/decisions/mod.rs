@@ -10,5 +10,6 @@ mod linger;
 mod simulation;
 
 pub(super) use crew::{Crew, Duty, Front, MEMORY, Observation, Start, Work, endless_after};
-pub(super) use forecast::{Forecast, Forecasts, History, LONG_POLL, Site};
+pub(crate) use forecast::LONG_POLL;
+pub(super) use forecast::{Forecast, Forecasts, History, Site};
 pub(super) use linger::{LINGER, Lingering};
