@@ -122,9 +122,9 @@ impl Pacer {
                 return Err(start.max(now + period / STEPS));
             }
             self.ends.push(now + length);
+            let spacing = (length as f64 / (LEAST_SHARE * cores)) as Nanos;
+            self.overdue_at = (self.overdue_at.max(now) + spacing).min(now + spacing.max(period));
         }
-        let spacing = (length as f64 / (LEAST_SHARE * cores)) as Nanos;
-        self.overdue_at = (self.overdue_at.max(now) + spacing).min(now + spacing.max(period));
         Ok(())
     }
 

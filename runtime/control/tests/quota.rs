@@ -171,3 +171,11 @@ fn a_poll_that_is_longer_than_the_quota_is_never_held_back() {
     assert_eq!(process.run(20).long_share, 1.0);
     assert_eq!(process.pacer.aim(), Process::new(0.5, 1).pacer.aim());
 }
+
+#[test]
+fn a_very_long_poll_does_not_put_off_the_least_share() {
+    let mut process = Process::new(0.5, 1);
+    process.other_cores = 0.5;
+    assert_eq!(process.pacer.try_start(10_000 * MS, process.now), Ok(()));
+    assert!(process.run(20).long_share > 0.2);
+}

@@ -137,6 +137,24 @@ fn a_limit_that_comes_later_stops_a_poll_beside_the_worker() {
     });
 }
 
+/// Opening many queues makes a worker close those that seem idle.
+#[test]
+fn a_group_whose_task_has_just_reached_the_back_queue_keeps_its_place_there() {
+    without_hanging(|| {
+        let (runtime, _) = serving(&mut Flavor::Workers(1).builder());
+        let endless = Endless::default();
+        let settle = || runtime.block_on(runtime.spawn(async {})).unwrap();
+        let mut tasks = Vec::from_iter((0..2).map(|_| endless.spawn(&runtime, &plain_group())));
+        assert!(wait_until(|| endless.begun.get() == 2));
+        for _ in 0..40 {
+            tasks.push(endless.spawn(&runtime, &plain_group()));
+            settle();
+        }
+        drop(endless);
+        runtime.block_on(try_join_all(tasks)).unwrap();
+    });
+}
+
 #[test]
 fn a_crowd_at_a_lock_does_not_become_a_crowd_of_threads() {
     /// The pause between two threads grows from the stall threshold to this, in five steps.

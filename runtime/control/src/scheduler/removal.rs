@@ -12,6 +12,8 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
         mut retire: impl FnMut(LaneReport<'_, G>) -> bool,
         now: Nanos,
     ) -> usize {
+        // A lane whose only task has arrived during the running poll would seem idle.
+        self.admit_arrivals(now);
         let lanes = &mut self.lanes.0;
         for (index, lane) in lanes.iter_mut().enumerate() {
             lane.take_if(|lane| {

@@ -196,12 +196,20 @@ impl Lease {
             return false;
         };
         let mut state = self.worker.lock();
-        if state.closed || task.is_misplaced() {
+        let is_welcome = !state.closed && !task.is_misplaced() && {
+            state.make_home(workers, &mut task);
+            // Its old worker may not have heard yet that it is governed.
+            state.regime(workers, task.info().group(), now) == Regime::Beside
+        };
+        if is_welcome {
+            state.push_back(workers, task, now);
+            state.publish_long_backlog(workers);
+            drop(state);
+            // For a moment the task was nowhere to be seen.
+            workers.watchdog.note_activity();
+        } else {
             drop(state);
             workers.send(self.index, task, Reason::Moved);
-        } else {
-            state.make_home(workers, &mut task);
-            state.push_back(workers, task, now);
         }
         true
     }

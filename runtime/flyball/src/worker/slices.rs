@@ -35,7 +35,11 @@ impl Lease {
         let reading = poll.thread.read(start);
         let Some(mut state) = self.lock() else { return };
         let (mut task, _) = state.overseen.take().expect("only the holder ends a slice");
-        let regime = state.regime(workers, task.info().group(), start);
+        let regime = match state.regime(workers, task.info().group(), start) {
+            // Polls that are governed no more are let go only as the crew has room for them.
+            Regime::Beside if !poll.is_announced() && !state.crew.has_slot() => Regime::Sliced,
+            regime => regime,
+        };
         let end = state.resume(&mut task, &poll, reading).then(|| {
             let end = state.scheduler.slice_end(&mut task, start);
             (end.min(state.next_attention(start))).min(start + LONGEST_HOLD)
