@@ -3,7 +3,7 @@
 use std::hint::black_box;
 
 /// A few milliseconds of arithmetic.
-const ROWS_IN_A_REPORT: u64 = 3_000_000;
+const ROWS_IN_A_REPORT: u64 = 7_000_000;
 
 pub fn price(item: u64) -> String {
     format!("{}.50\n", item % 100)

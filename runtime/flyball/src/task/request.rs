@@ -79,9 +79,19 @@ impl<F: Future> Future for Timed<F> {
     }
 }
 
+/// The future of a request's task. Profiles show this name, which its contents would not give.
+pub(crate) struct Routed<F>(Instrumented<Pin<Box<Timed<F>>>>);
+
+impl<F: Future> Future for Routed<F> {
+    type Output = F::Output;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<F::Output> {
+        Pin::new(&mut self.0).poll(context)
+    }
+}
+
 /// Starts a request's task. It is made where the future is known to be `Send`, or else local.
-pub(crate) type Spawn<F> =
-    fn(Instrumented<Pin<Box<Timed<F>>>>, Info) -> JoinHandle<<F as Future>::Output>;
+pub(crate) type Spawn<F> = fn(Routed<F>, Info) -> JoinHandle<<F as Future>::Output>;
 
 /// It stays in its caller's task unless a rule moves it. Dropping it drops the request.
 pub(crate) struct Request<F: Future> {
@@ -132,7 +142,7 @@ impl<F: Future> Request<F> {
             ..Extra::at(self.location)
         });
         if let Place::Caller(future) = std::mem::replace(&mut self.place, Place::Ended) {
-            self.place = Place::Task(spawn(future.in_current_span(), info));
+            self.place = Place::Task(spawn(Routed(future.in_current_span()), info));
         }
     }
 }
