@@ -153,6 +153,23 @@ fn a_later_tokio_draws_a_warning_on_both_routes_and_its_new_runtime_items_are_le
 }
 
 #[test]
+fn the_release_decides_whether_full_includes_parking_lot() {
+    let sandbox = alone(&format!("{}\n{PATCH}", TOKIO.replace("time", "full")));
+    write_fork(&sandbox, "fork", locked_version());
+    let features = || {
+        let mut tree = sandbox.flyball("tree --package real-tokio --depth 0 --format {f}");
+        tree.succeeds().stdout
+    };
+    assert_has(&features(), "parking_lot");
+
+    let mut manifest: toml_edit::DocumentMut = sandbox.read("fork/Cargo.toml").parse().unwrap();
+    let full = manifest["features"]["full"].as_array_mut().unwrap();
+    full.retain(|feature| feature.as_str() != Some("parking_lot"));
+    sandbox.write("fork/Cargo.toml", &manifest.to_string());
+    assert_lacks(&features(), "parking_lot");
+}
+
+#[test]
 fn the_tests_and_the_warning_go_by_the_tokio_that_the_workspace_locks() {
     assert_has(TOKIO, &format!("<={}\"", locked_version()));
     let (series, _) = locked_version().rsplit_once('.').unwrap();
