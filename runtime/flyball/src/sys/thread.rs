@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+#[cfg(not(windows))]
 use flyball_control::Nanos;
 
 /// The signals that a thread blocks. A new thread starts with those of its parent.
