@@ -347,4 +347,20 @@ mod tests {
         assert!(tables[2][1].ends_with("main.rs:49:1"));
         assert!(dashboard.tables(0, 0).concat().is_empty());
     }
+
+    #[test]
+    fn admissions_are_since_the_last_reading() {
+        let reading = |seconds: u64, refused: u64| {
+            let mut reading = reading(seconds * SECOND, 0);
+            let admission = json!({"admitted": 500 * seconds, "refused": refused,
+                "wakes": refused, "waited": refused * 8_000_000, "target_wait": 10_000_000});
+            reading.runtimes[0].groups[3].admission = serde_json::from_value(admission).unwrap();
+            reading
+        };
+        let mut dashboard = Dashboard::new(reading(10, 0));
+        dashboard.update(reading(12, 3000));
+        let lines = dashboard.admissions().lines(80, 9);
+        let cells = Vec::from_iter(lines[1..].iter().flat_map(|it| it.split_whitespace()));
+        assert_eq!(cells, ["500", "1500", "8.00", "ms", "10.0", "ms", "g3"]);
+    }
 }

@@ -29,3 +29,27 @@ pub fn advice(reading: &Reading) -> Option<String> {
         )
     })
 }
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn it_speaks_up_once_the_polls_fill_a_hundredth_of_the_time() {
+        let after = |uptime: Nanos| {
+            let polls = json!({"count": 2, "time": 10_000_000, "longest": 6_000_000});
+            let reading = json!({"pid": 7, "program": "app", "uptime": uptime, "runtimes": [],
+                "stalls": [], "locations": [],
+                "long_local_polls": [{"location": "src/a.rs:1:2", "polls": polls}]});
+            advice(&serde_json::from_value(reading).unwrap())
+        };
+        let text = after(1_000_000_000).unwrap();
+        assert!(
+            text.contains("src/a.rs:1:2 had 2 long polls, of 5.00 ms"),
+            "{text}"
+        );
+        assert_eq!(after(1_000_000_001), None);
+    }
+}
