@@ -28,6 +28,10 @@ const LEAST_ROOM: f64 = 4.0;
 /// otherwise go on for ever once they had begun.
 const FULL_REFUSAL: f64 = 0.2;
 
+/// A request costs 2 where the queue settles. At a much higher price, the first of a batch of
+/// requests would spend the credit of all, and the worker would then be idle.
+const HIGHEST_BATCH_PRICE: f64 = 2.5;
+
 /// Random requests almost never pause for this many times their mean spacing. A queue that stays
 /// empty for so long has seen the end of its overload.
 const LULL: f64 = 16.0;
@@ -77,6 +81,8 @@ struct Watch {
 struct Valve {
     /// What admissions are paid from.
     credit: f64,
+    /// Whether the queue was over half full at once, when it last stopped being empty.
+    is_batch: bool,
     /// The recent requests, the refusals among them and the time between them, each weighed down
     /// by its age.
     requests: f64,
@@ -106,7 +112,13 @@ impl Regulator {
         let elapsed = now.saturating_sub(self.last_request) as f64;
         let patience = PATIENCE * target as f64;
         self.last_request = self.last_request.max(now);
-        self.admissions *= (-elapsed / patience).exp();
+        // The valve needs the rate that the worker could serve. Counting the idle time that its own
+        // refusals have caused would hold it at whatever rate it had fallen to.
+        let busy = match self.mode {
+            Mode::Refusing(_) => (elapsed - queue.idle as f64).max(0.0),
+            _ => elapsed,
+        };
+        self.admissions *= (-busy / patience).exp();
         let reading = Reading {
             target: target as f64,
             patience,
@@ -117,7 +129,7 @@ impl Regulator {
         };
         self.mode = std::mem::take(&mut self.mode).next(&reading, queue.idle, now);
         if let Mode::Refusing(valve) = &mut self.mode {
-            if !valve.admits(&reading) {
+            if !valve.admits(&reading, queue.idle) {
                 let retry_after = reading.wait().clamp(patience, PATIENCE * patience) as Nanos;
                 return Err(Refusal { retry_after });
             }
@@ -168,6 +180,7 @@ impl Valve {
     fn shut(spacing: f64) -> Self {
         Self {
             credit: 0.0,
+            is_batch: false,
             requests: CROWD as f64,
             refusals: CROWD as f64,
             time: CROWD as f64 * spacing,
@@ -188,12 +201,19 @@ impl Valve {
     ///
     /// The queue's length sets the price of a request, and not the income. Where the callers
     /// themselves are the queue, each refusal then makes room at once for the next admission.
-    fn admits(&mut self, reading: &Reading) -> bool {
+    fn admits(&mut self, reading: &Reading, idle: Nanos) -> bool {
         let set_point = self.set_point(reading);
         let room = LEAST_ROOM + 2.0 * set_point * reading.rate;
-        self.credit = (self.credit + room * reading.elapsed / set_point).min(room / 2.0);
+        if idle > 0 {
+            self.is_batch = reading.waiting as f64 > room / 2.0;
+        }
+        let (most_credit, highest_price) = match self.is_batch {
+            true => (room, HIGHEST_BATCH_PRICE),
+            false => (room / 2.0, f64::INFINITY),
+        };
+        self.credit = (self.credit + room * reading.elapsed / set_point).min(most_credit);
         let price = room / (room - reading.waiting as f64).max(0.0);
-        let is_admitted = price <= self.credit;
+        let is_admitted = price <= self.credit.min(highest_price);
         if is_admitted {
             self.credit -= price;
         }

@@ -227,3 +227,22 @@ fn a_slight_overload_and_slow_requests_are_held_too() {
         }
     }
 }
+
+#[test]
+fn the_worker_stays_busy_when_requests_arrive_in_batches() {
+    for shape in SHAPES {
+        for (period, cost) in [(MS, 200 * US), (10 * MS, 200 * US), (10 * MS, 2 * MS)] {
+            let mut requests = arrivals(0..3 * SECOND, 5.0, cost);
+            (requests.iter_mut()).for_each(|it| it.arrival -= it.arrival % period);
+            let settled = summarise(&serve(shape, &[requests]), 2 * SECOND..3 * SECOND);
+            assert!(
+                settled.admitted > 0.8,
+                "{shape:?}, {period}, {cost}: {settled:?}"
+            );
+            assert!(
+                settled.longest_wait < 5 * TARGET,
+                "{shape:?}, {period}, {cost}: {settled:?}"
+            );
+        }
+    }
+}
