@@ -132,7 +132,10 @@ fn off_installs_no_handler() {
 }
 
 fn long_polls_that_nothing_governs_install_no_handler() {
-    let (group, runtime) = (Group::builder("plain").build(), one_worker(Preemption::All));
+    let (group, runtime) = (
+        Group::builder("plain").build(),
+        one_worker(Preemption::Polls),
+    );
     assert!(compete_as(&group, &runtime, std::hint::spin_loop) > 0);
     let job = runtime.spawn_blocking(|| spin(Duration::from_millis(20)));
     runtime.block_on(job).unwrap();

@@ -12,6 +12,9 @@ impl Lease {
     pub(super) fn begin_blocking(&self) {
         let (workers, now) = (&self.workers, self.workers.clock.now());
         workers.cancels.note_blocked();
+        if workers.governs_blocking() {
+            workers.claims.note(false, now);
+        }
         let is_holder = self.call_for_relief(|running| {
             running.blocking_since = Some(now);
             Finding::default()

@@ -24,7 +24,7 @@ pub(super) enum Regime {
 }
 
 /// What the tasks of the last seconds have asked for. A weight or a period is a claim against
-/// every other task, so it governs the polls of all.
+/// every other task, so it governs the polls of all. So is a blocking job under `Preemption::All`.
 #[derive(Default)]
 pub(super) struct Claims {
     any_until: AtomicU64,
@@ -33,7 +33,7 @@ pub(super) struct Claims {
 
 impl Claims {
     #[inline]
-    fn note(&self, is_periodic: bool, now: Nanos) {
+    pub(super) fn note(&self, is_periodic: bool, now: Nanos) {
         // Mostly this only reads, since all workers share it.
         let renew = |until: &AtomicU64| {
             let before = until.load(Relaxed);
@@ -114,7 +114,8 @@ impl State {
             return Some((task, false));
         }
         let is_weighted = self.queue_of(&task).settings().is_weighted();
-        if is_weighted || task.info().weight != DEFAULT_WEIGHT || task.is_periodic() {
+        let may_be_job = task.is_detached() && workers.governs_blocking();
+        if is_weighted || task.info().weight != DEFAULT_WEIGHT || task.is_periodic() || may_be_job {
             workers.claims.note(task.is_periodic(), now);
         }
         if task.is_detached() {

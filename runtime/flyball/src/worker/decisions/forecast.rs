@@ -105,6 +105,10 @@ impl Forecasts {
                 _ => Forecast::Unsure,
             };
         }
+        // Its first poll may only have begun to wait for a request.
+        if task.long_polls & 1 == 1 && u64::from(task.long_polls.count_ones()) + 1 >= task.polls {
+            return Forecast::Long;
+        }
         let is_familiar = || self.is_light(task.site) || is_familiar();
         match (self.sites.get(&task.site)).map(|polls| polls[task.polls as usize]) {
             Some(long) if long.trailing_ones() >= SITE_SAMPLE => Forecast::Long,
@@ -174,6 +178,13 @@ mod tests {
             histories.map(of),
             [Short, Unsure, Unsure, Long, Long, Unsure]
         );
+    }
+
+    #[test]
+    fn a_young_task_is_long_if_every_poll_after_its_first_has_been() {
+        let of = |(polls, long_polls)| Forecasts::default().of(task(polls, long_polls), || true);
+        let tasks = [(1, 0b1), (2, 0b01), (3, 0b011), (2, 0b10), (3, 0b001)];
+        assert_eq!(tasks.map(of), [Long, Long, Long, Unsure, Unsure]);
     }
 
     #[test]
