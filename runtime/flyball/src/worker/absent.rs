@@ -111,8 +111,11 @@ impl State {
     ) -> Option<Outcome> {
         let (receipt, interrupted) = record.returned.take()?;
         workers.detached.remove(poll);
-        if let Some(deferred) = self.deferred.pop_front() {
-            self.push(deferred, Entry::Moved, now);
+        let is_sibling = |other: &Runnable| other.info().group() == task.info().group();
+        let next = self.deferred.iter().position(is_sibling).unwrap_or(0);
+        if let Some(deferred) = self.deferred.remove(next) {
+            // Otherwise a task that has just woken would take the room again and again.
+            self.scheduler.push_ahead(deferred);
         }
         if task.is_misplaced() {
             self.follow_rules_again();

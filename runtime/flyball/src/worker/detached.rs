@@ -152,8 +152,10 @@ impl Detached {
     /// Stops its thread, unless it has been picked since, or must not be stopped.
     pub(super) fn suspend(&self, record: &Record, workers: &Workers) {
         if record.place == Place::Queued && record.frozen.is_none() && !workers.is_closing() {
-            // Only a deadline is worth the risk that the signal finds the thread in a call.
-            let is_urgent = workers.claims.has_deadlines(workers.clock.now());
+            // The signal may then find the thread in a call. That is worth it for a deadline, and
+            // where a crowd of blocking jobs would each run on to a tick.
+            let is_urgent = workers.claims.has_deadlines(workers.clock.now())
+                || self.is_announced() && workers.governs_blocking();
             (self.thread).suspend(is_urgent, workers.breathing_share(self.task.info().group()));
         }
     }
