@@ -178,9 +178,11 @@ fn a_crowd_at_a_lock_does_not_become_a_crowd_of_threads() {
 fn tasks_that_block_until_their_children_answer_need_few_threads() {
     without_hanging(|| {
         let mut builder = Flavor::Workers(1).builder();
-        let (runtime, _) = serving(builder.stall_threshold(MILLISECOND).max_spare_threads(4));
+        let (runtime, _) = serving(builder.stall_threshold(MILLISECOND).max_spare_threads(8));
         let parent = |number| async move {
             let (sender, receiver) = mpsc::channel();
+            // Some lose the worker before they have spawned.
+            compute(u32::from(number % 8 == 0) * MILLISECOND);
             spawn(async move { sender.send(number) });
             receiver.recv().unwrap()
         };

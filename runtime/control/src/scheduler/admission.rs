@@ -44,7 +44,13 @@ impl<T: Task, Q: Psc<T>, G: Group> Scheduler<T, Q, G> {
     /// until they have run.
     pub fn hurry_arrivals(&mut self) {
         self.end_stretch();
-        for _ in 0..self.arrivals.len() {
+        // A flood keeps its order.
+        let count = if self.spawned > FLOOD {
+            0
+        } else {
+            self.arrivals.len()
+        };
+        for _ in 0..count {
             match self.arrivals.pop_front() {
                 Some((task, _)) if !task.is_periodic() => self.express.push_back(task),
                 other => self.arrivals.extend(other),

@@ -26,7 +26,7 @@ use super::state::{Finding, Running, State};
 use super::{Lease, Workers};
 use crate::driver;
 use crate::raw::Runnable;
-use crate::sys::poll_thread::{PollThread, Standing, Times, Wait};
+use crate::sys::poll_thread::{Standing, Times, Wait};
 use crate::sys::signal::Signal;
 use crate::sys::sync::SpinGuard;
 
@@ -207,7 +207,7 @@ impl State {
     /// Whether the holder should give the worker to its home thread.
     #[inline]
     pub(super) fn may_go_home(&self, workers: &Workers, now: Nanos) -> bool {
-        self.standbys.has_home() && (self.crew.is_calm(now) || workers.clock.is_paused())
+        self.standbys.has_home() && (now >= self.crew.calm_from() || workers.clock.is_paused())
     }
 }
 
@@ -301,7 +301,11 @@ impl Lease {
         let may_end = rank == Rank::Spare && !workers.clock.is_paused();
         let timeout = pause.or(may_end.then_some(LONGEST_STAND_BY));
         let is_urgent = is_wanted && state.crew.is_wary(now);
+        let asks_for_worker = rank == Rank::Home && state.may_go_home(workers, now);
         unlock(state);
+        if asks_for_worker {
+            self.worker.signal.raise();
+        }
         if is_urgent {
             // Its next duty may well be to take over from a thread that computes on its core.
             self.thread.set_standing(Standing::Urgent);
@@ -338,10 +342,11 @@ impl Lease {
             state.note_surprise(&task, &poll, finding.cpu, now);
             state.sort_running(workers, &mut task, true, now);
         }
-        if !(poll.is_announced() || finding.is_computing && PollThread::IS_MEASURED) {
+        let regime = state.regime(workers, task.info().group(), now);
+        if !(poll.is_announced() || finding.will_be_sliced) {
+            // It may be about to wait for them, even if it has computed so far.
             state.scheduler.hurry_arrivals();
         }
-        let regime = state.regime(workers, task.info().group(), now);
         if regime == Regime::Sliced {
             state.overseen = Some((task, poll.began));
             unlock(state);

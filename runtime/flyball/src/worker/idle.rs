@@ -165,8 +165,12 @@ impl Lease {
         }
         if !(has_peers && self.steal(true)) {
             let state = worker.lock();
+            let (now, calm) = (self.now.get(), state.crew.calm_from());
+            // A spare thread that slept on as the front would never end.
+            let goes_home = !self.is_home.get() && now < calm && !workers.clock.is_paused();
+            let homing = if goes_home { calm } else { Nanos::MAX };
             let due =
-                (state.scheduler.runnable() == 0).then(|| state.next_attention(self.now.get()));
+                (state.scheduler.runnable() == 0).then(|| state.next_attention(now).min(homing));
             #[cfg(tokio_unstable)]
             due.inspect(|_| state.tally.note_park());
             drop(state);

@@ -172,11 +172,20 @@ impl State {
     #[inline]
     pub(super) fn release_unsure(&mut self) {
         if !self.unsure.is_empty() && self.crew.has_slot() {
-            let task = self.unsure.pop_front();
+            let task = self.unsure.remove(self.most_useful_unsure());
             task.into_iter()
                 .for_each(|task| self.scheduler.push_ahead(task));
             self.is_staffing_due = true;
         }
+    }
+
+    /// Polls that are blocked may be waiting for a task from another site. One more from their own
+    /// would most likely block too.
+    #[cold]
+    fn most_useful_unsure(&self) -> usize {
+        let blocked = Vec::from_iter(self.crew.blocked().map(|it| history(&it.task).site));
+        let is_useful = |task: &Runnable| !blocked.contains(&history(task).site);
+        self.unsure.iter().position(is_useful).unwrap_or(0)
     }
 
     /// Tells a task's site of its poll, which has not been counted yet.

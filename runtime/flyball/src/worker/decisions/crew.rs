@@ -240,6 +240,11 @@ impl<P> Crew<P> {
         self.beside.drain(..).map(|beside| beside.poll)
     }
 
+    pub(in crate::worker) fn blocked(&self) -> impl Iterator<Item = &P> {
+        let blocked = self.beside.iter().filter(|it| it.idle_since.is_some());
+        blocked.map(|beside| &beside.poll)
+    }
+
     /// The back queue's pick.
     pub(in crate::worker) fn back(&self) -> Option<&P> {
         let back = self.beside.iter().find(|beside| beside.is_back);
@@ -365,9 +370,9 @@ impl<P> Crew<P> {
         self.calm_from = now + CALM;
     }
 
-    /// Whether the worker may go back to its own thread.
+    /// When the worker may go back to its own thread.
     #[inline]
-    pub(in crate::worker) fn is_calm(&self, now: Nanos) -> bool {
-        now >= self.calm_from
+    pub(in crate::worker) fn calm_from(&self) -> Nanos {
+        self.calm_from
     }
 }
