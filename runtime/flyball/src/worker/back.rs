@@ -168,7 +168,7 @@ impl Lease {
             workers.staff_peer(self.index);
         }
         self.report_round(round);
-        self.thread.set_standing(Standing::Ordinary);
+        self.thread.set_standing(Standing::Patient);
         let scope = Scope::save();
         self.activity.set(Activity::Polling);
         workers.run_polls(|| {

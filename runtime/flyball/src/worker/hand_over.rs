@@ -362,7 +362,10 @@ impl Lease {
             state.set_aside(workers, task, &poll, reading, Wait::Other);
             unlock(state);
         }
-        poll.thread.set_standing(Standing::Ordinary);
+        poll.thread.set_standing(match finding.is_computing {
+            true => Standing::Patient,
+            false => Standing::Ordinary,
+        });
     }
 
     /// Gives the worker to its home thread, and returns whether it was time to.

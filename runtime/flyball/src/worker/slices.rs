@@ -54,6 +54,9 @@ impl Lease {
             }
             Some(end) => {
                 self.thread.set_standing(Standing::Prompt);
+                if regime == Regime::Sliced {
+                    poll.thread.set_standing(Standing::Patient);
+                }
                 poll.thread.resume();
                 self.wait_until(end);
                 workers.watchdog.note_activity();

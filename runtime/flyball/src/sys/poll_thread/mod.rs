@@ -42,6 +42,8 @@ pub(crate) enum Wait {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Standing {
     Ordinary,
+    /// It gives way at once to any that wakes.
+    Patient,
     /// It runs as soon as it wakes, ahead of an ordinary thread.
     Prompt,
     /// And ahead of a prompt one.

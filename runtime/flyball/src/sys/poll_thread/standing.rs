@@ -1,4 +1,4 @@
-//! Asks Linux for a short time slice. Since 6.12, a thread that wakes goes first if its slice would
+//! Asks Linux for a time slice. Since 6.12, a thread that wakes goes first if its slice would
 //! end before the running one's.
 
 #![allow(unsafe_code)]
@@ -14,7 +14,11 @@ use super::Standing;
 const URGENT_SLICE: Nanos = 100_000;
 
 /// It covers a few light polls.
-const PROMPT_SLICE: Nanos = 300_000;
+const PROMPT_SLICE: Nanos = 200_000;
+
+/// A thread that wakes when less than its own slice is left of this one waits for the kernel's next
+/// tick. At this length that is under one wake in a hundred.
+const PATIENT_SLICE: Nanos = 40_000_000;
 
 const DEFAULT_SLICE: Nanos = 0;
 const CALLING_THREAD: libc::pid_t = 0;
@@ -34,6 +38,7 @@ impl OwnStanding {
     pub(super) fn set_for(&self, thread: libc::pid_t, standing: Standing) {
         let slice = match standing {
             Standing::Ordinary => DEFAULT_SLICE,
+            Standing::Patient => PATIENT_SLICE,
             Standing::Prompt => PROMPT_SLICE,
             Standing::Urgent => URGENT_SLICE,
         };
