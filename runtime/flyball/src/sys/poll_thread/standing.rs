@@ -72,8 +72,8 @@ struct Attributes {
 #[cold]
 fn set_slice(thread: libc::pid_t, slice: Nanos) {
     // A seccomp filter may kill for `sched_setattr`, and cannot be asked whether it would.
-    // SAFETY: the option takes nothing.
-    if unsafe { libc::prctl(libc::PR_GET_SECCOMP) } != 0 {
+    // SAFETY: the option uses none of the four arguments that the C library passes on.
+    if unsafe { libc::prctl(libc::PR_GET_SECCOMP, 0_usize, 0_usize, 0_usize, 0_usize) } != 0 {
         return;
     }
     HAS_ANY_BEEN_SET.store(true, Relaxed);
