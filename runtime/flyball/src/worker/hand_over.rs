@@ -300,7 +300,8 @@ impl Lease {
             (state.paused_until > now).then(|| Duration::from_nanos(state.paused_until - now));
         let may_end = rank == Rank::Spare && !workers.clock.is_paused();
         let timeout = pause.or(may_end.then_some(LONGEST_STAND_BY));
-        let is_urgent = is_wanted && state.crew.is_wary(now);
+        let was_sliced = state.regime(workers, self.group.get(), now) == Regime::Sliced;
+        let is_urgent = is_wanted && (was_sliced || state.crew.is_wary(now));
         let asks_for_worker = rank == Rank::Home && state.may_go_home(workers, now);
         unlock(state);
         if asks_for_worker {

@@ -149,6 +149,9 @@ impl Lease {
         if worker.backlog.load(Relaxed) > 0 || self.was_asked.take() && self.sees_waiting_work() {
             workers.idle.wake_one();
         }
+        if has_company && workers.claims.has_deadlines(now) {
+            self.thread.note_sleeps();
+        }
         if is_wary && !workers.clock.is_paused() {
             self.watch_batch(now);
         }
@@ -161,9 +164,6 @@ impl Lease {
         // A busy worker moves the look on only when it comes near, since that is a system call.
         if (self.wanted_look.get()).is_none_or(|look| look < now + LONG_POLL / 2) {
             self.want_look(Some(now + TURN_INTERVAL + LONG_POLL));
-        }
-        if self.workers.claims.has_deadlines(now) {
-            self.thread.note_sleeps();
         }
     }
 

@@ -38,18 +38,21 @@ impl Cgroup {
 
     pub fn admit(&self, process: u32) -> Result<()> {
         let moved = fs::write(self.0.join("cgroup.procs"), process.to_string());
-        moved.context("moving the server into its control group")
+        moved.context("moving the server into its control group")?;
+        // A real server starts there. One that is moved finds its quota within a second.
+        std::thread::sleep(std::time::Duration::from_millis(1100));
+        Ok(())
     }
 
-    /// The fraction of its periods in which the kernel has frozen it.
-    pub fn throttled(&self) -> Option<f64> {
+    /// Its periods so far, and those in which the kernel has frozen it.
+    pub fn periods(&self) -> Option<(f64, f64)> {
         let counts = fs::read_to_string(self.0.join("cpu.stat")).ok()?;
         let count = |key| {
             counts
                 .lines()
-                .find_map(|it| it.strip_prefix(key)?.parse::<f64>().ok())
+                .find_map(|it| it.strip_prefix(key)?.parse().ok())
         };
-        Some(count("nr_throttled ")? / count("nr_periods ")?)
+        Some((count("nr_periods ")?, count("nr_throttled ")?))
     }
 }
 

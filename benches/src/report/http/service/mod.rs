@@ -109,16 +109,20 @@ impl Plan<'_> {
     fn trial(&self, shape: Shape, core: Core, column: Column, load: Load) -> Result<Trial> {
         let cgroup = (core == Core::Quota).then(Cgroup::new).transpose()?;
         let mut server = self.rig.start(column.runtime(), shape.setup(column))?;
-        (cgroup.iter()).try_for_each(|cgroup| cgroup.admit(server.id()))?;
+        if let Some(cgroup) = &cgroup {
+            cgroup.admit(server.id())?;
+        }
         // It starts last and ends first: beside it, threads at nice 19 are slow to do either.
         let _busy = (core == Core::Shared)
             .then(|| self.rig.start(Runtime::Tokio, cases::busy_process()))
             .transpose()?;
+        let periods = || cgroup.as_ref().and_then(Cgroup::periods);
+        let before = periods();
         let trial = self.rig.load(&mut server, load, self.length);
         let trial =
             trial.with_context(|| format!("loading {} with {}", column.name(), shape.name()))?;
         Ok(Trial {
-            throttled: cgroup.as_ref().and_then(Cgroup::throttled).unwrap_or(0.0),
+            throttled: (periods().zip(before)).map_or(0.0, |(a, b)| (a.1 - b.1) / (a.0 - b.0)),
             ..trial
         })
     }
