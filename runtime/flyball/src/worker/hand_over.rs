@@ -302,7 +302,9 @@ impl Lease {
         let timeout = pause.or(may_end.then_some(LONGEST_STAND_BY));
         let was_sliced = state.regime(workers, self.group.get(), now) == Regime::Sliced;
         let is_urgent = is_wanted && (was_sliced || state.crew.is_wary(now));
-        let asks_for_worker = rank == Rank::Home && state.may_go_home(workers, now);
+        // On the virtual clock a signal at a time of its own would make two runs differ.
+        let asks_for_worker =
+            rank == Rank::Home && now >= state.crew.calm_from() && !workers.clock.is_paused();
         unlock(state);
         if asks_for_worker {
             self.worker.signal.raise();
@@ -330,7 +332,8 @@ impl Lease {
         mut state: SpinGuard<'a, State>,
         unlock: impl FnOnce(SpinGuard<'a, State>),
     ) {
-        let (workers, now) = (&self.workers, self.now.get());
+        // The poll may have begun since this thread last read the clock.
+        let (workers, now) = (&self.workers, self.synchronise());
         let detached = state.detach_running(workers, now);
         self.begin_tenure(&mut state);
         (state.standbys.is_vacant, state.is_staffing_due) = (false, true);
